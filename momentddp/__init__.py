@@ -1,0 +1,56 @@
+"""Certified bounds, value functions and policies for multistage polynomial problems.
+
+Names are imported on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from momentddp.errors import DataError, InfeasibleError, ModelError, MomentDDPError, SolverError
+
+if TYPE_CHECKING:
+    from momentddp import studies
+    from momentddp.model import Discrete, Model, Normal, PerStage, Uniform
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Discrete",
+    "InfeasibleError",
+    "Model",
+    "ModelError",
+    "MomentDDPError",
+    "Normal",
+    "PerStage",
+    "SolverError",
+    "Uniform",
+    "studies",
+]
+
+_HOMES = {
+    "Discrete": "model",
+    "Model": "model",
+    "Normal": "model",
+    "PerStage": "model",
+    "Uniform": "model",
+    "load": "loading",
+    "read_series": "io.series",
+    "solve": "ddp",
+    "solve_direct": "split",
+    "solve_grid": "grid",
+    "solve_hierarchy": "hierarchy",
+    "solve_split": "split",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "studies":
+        return import_module("momentddp.studies")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'momentddp' has no attribute {name!r}")
+    return getattr(import_module(f"momentddp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Series in; results in and out."""

@@ -1,0 +1,47 @@
+"""Trajectories against the stage."""
+
+from __future__ import annotations
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from momentddp.model import Model
+from momentddp.plots import style
+from momentddp.program.paths import own_column
+
+MAX_PANELS, MAX_PATHS = 12, 40
+
+
+def plot_paths(model: Model, paths: pd.DataFrame) -> Figure:
+    """A panel for each variable, with single paths in a light shade and their mean in full."""
+    series = [(s.name, s.unit, style.BLUE, "default") for s in model.states]
+    series += [(c.name, c.unit, style.RED, "steps-post") for c in model.controls]
+    series += [(w.name, None, style.GREEN, "steps-post") for w in model.noise_symbols]
+    total = len(series)
+    if total > MAX_PANELS:  # keep some of each kind
+        series = [series[i * total // MAX_PANELS] for i in range(MAX_PANELS)]
+    series = series or [(own_column(model, "cost"), None, style.BLACK, "steps-post")]
+    columns = 1 + (len(series) - 1) // 4
+    figure, axes = style.panels(len(series), columns, (6.4 if columns == 1 else 3.8, 1.7))
+    indexed = paths.set_index([own_column(model, "stage"), own_column(model, "path")])
+    for panel, (name, unit, colour, drawstyle) in zip(axes, series, strict=True):
+        table = indexed[name].unstack()  # noqa: PD010
+        if drawstyle != "default":  # the last decision lasts until the final state
+            table.iloc[-1] = table.iloc[-2]
+        several = table.nunique(axis=1).max() > 1
+        if several:
+            some = table.iloc[:, :MAX_PATHS]
+            lines = panel.plot(some, color=colour, alpha=0.2, linewidth=0.7, drawstyle=drawstyle)
+            lines[0].set_label("single paths")
+        width = 1.8 if len(table) < 200 else 0.7
+        panel.plot(
+            table.mean(axis=1), color=colour, linewidth=width, drawstyle=drawstyle, label="mean"
+        )
+        panel.set_ylabel(style.label(name, unit), fontsize=9)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if several and not figure.legends:
+            figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
+    shown = f" ({len(series)} of {total} variables shown)" if total > len(series) else ""
+    figure.supxlabel(f"stage{shown}", fontsize=10)
+    return figure

@@ -1,0 +1,57 @@
+"""The look that all figures share. It never touches matplotlib's global settings."""
+
+from __future__ import annotations
+
+from math import ceil
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which survives colour blindness and greyscale printing.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, BLACK = "#8C8C8C", "#222222"
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib shows as it is, and never reads as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(name: str, unit: str | None = None) -> str:
+    return plain(f"{name} [{unit}]" if unit else name)
+
+
+def panels(
+    count: int, columns: int = 1, size: tuple[float, float] = (6.4, 2.6), sharex: bool = True
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of `size` inches, filled row by row."""
+    columns = min(columns, count)
+    rows = ceil(count / columns)
+    with plt.ioff():
+        figure, grid = plt.subplots(
+            rows,
+            columns,
+            figsize=(size[0] * columns + 0.4, size[1] * rows + 0.7),
+            sharex=sharex,
+            squeeze=False,
+            layout="constrained",
+        )
+    axes = list(grid.flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25, linewidth=0.5)
+        panel.tick_params(labelsize=8)
+        panel.ticklabel_format(useOffset=False)
+    for panel in axes[count - columns : count]:
+        panel.tick_params(labelbottom=True)
+    return figure, axes[:count]

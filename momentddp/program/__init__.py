@@ -1,0 +1,1 @@
+"""Windows of stages as mathematical programs, and the policies that solve them."""

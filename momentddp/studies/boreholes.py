@@ -1,0 +1,72 @@
+"""Seasonal storage of heat in boreholes.
+
+After Hohmann, Warrington and Lygeros, "A Moment and Sum-of-Squares Extension of Dual Dynamic
+Programming with Application to Nonlinear Energy Storage Problems", section 5. Their demand and
+heat pump are unpublished. Our demand is the monthly mean of GHEtool's example building, and our
+COP is a rounded fit to the brine/water heat pumps collected in AixLib (both BSD-3).
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from momentddp.errors import ModelError
+from momentddp.model import Discrete, Model, Uniform, checks
+
+MONTHS = ("May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec", "Jan", "Feb", "Mar", "Apr")
+HEATING = (5.4, 0.5, 0, 0, 3.6, 29.1, 122.5, 215, 212.5, 160.7, 94, 37.6)  # kW
+COOLING = (32.6, 60, 109, 107.7, 37.8, 12.4, 1.5, 0, 0, 0, 0, 5.8)  # kW
+
+HOURS = 730  # in a stage
+INERTIA = 14805  # kWh/°C
+CONDUCTIVITY = 0.621  # kW/°C
+GROUND = 12  # °C
+POWER_PRICE, GAS_PRICE = 0.096, 0.063  # $/kWh
+BOILER_EFFICIENCY, CHILLER_COP = 0.7, 5
+BOILER_RATING, CHILLER_RATING = 285, 150  # kW delivered, for each borehole
+
+
+def borehole(
+    n: int = 1, heating: Any = None, cooling: Any = None, *, uncertainty: float = 0
+) -> Model:
+    """A year from May for `n` boreholes, with a boiler and a chiller to cover the rest.
+
+    `heating` and `cooling` are twelve monthly demands in kW, for each borehole. With
+    `uncertainty=0.2`, a month's demands are 0.8, 1 or 1.2 times those, with equal probability,
+    which is known when the month begins.
+    """
+    n = checks.count(n, "The number of boreholes")
+    spread = checks.number(uncertainty, "The uncertainty")
+    if not 0 <= spread <= 1:
+        raise ModelError(f"The uncertainty is a share of the demand, from 0 to 1, not {spread:g}.")
+    heating = checks.per_stage(HEATING if heating is None else heating, "The heating demand", 12)
+    cooling = checks.per_stage(COOLING if cooling is None else cooling, "The cooling demand", 12)
+    if min(heating.min(), cooling.min()) < 0:
+        raise ModelError("The heating and cooling demands cannot be negative.")
+
+    m = Model(horizon=12)
+    heat, cool = m.parameter("heat", n * heating), m.parameter("cool", n * cooling)
+    if spread:
+        weather = m.noise("weather", Discrete([1 - spread, 1, 1 + spread]), observed=True)
+        heat, cool = weather * heat, weather * cool
+
+    power = heated = cooled = 0
+    for i, share in enumerate(np.linspace(0.9, 1.1, n) if n > 1 else [1.0], start=1):
+        tag = f"_{i}" if n > 1 else ""
+        temp = m.state(f"temp{tag}", 0, GROUND, initial=Uniform(0, GROUND), unit="°C")
+        charge = m.control(f"charge{tag}", 0, 100, unit="kW")
+        pump = m.control(f"pump{tag}", 0, 60, unit="kW")
+        cop = 4.5 + 0.095 * temp
+        inflow = share * CONDUCTIVITY * (GROUND - temp) - (cop - 1) * pump + charge
+        m.dynamics(temp, temp + HOURS / INERTIA * inflow)
+        power, heated, cooled = power + pump, heated + cop * pump, cooled + charge
+
+    m.constraint(heated <= heat, name="heating demand")
+    m.constraint(cooled <= cool, name="cooling demand")
+    m.constraint(heat - heated <= n * BOILER_RATING, name="boiler rating")
+    m.constraint(cool - cooled <= n * CHILLER_RATING, name="chiller rating")
+    chiller, boiler = (cool - cooled) / CHILLER_COP, (heat - heated) / BOILER_EFFICIENCY
+    m.minimize(HOURS * (POWER_PRICE * (power + chiller) + GAS_PRICE * boiler))
+    return m

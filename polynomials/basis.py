@@ -1,0 +1,136 @@
+"""Ordered bases of monomials or Chebyshev products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from polynomials import terms
+from polynomials.polynomial import Polynomial
+from polynomials.terms import EXPONENT, Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Terms by rising degree, the constant first. With a term, its divisors are there too."""
+
+    exponents: Indices
+    chebyshev: bool = False
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def full(variables: int, degree: int, chebyshev: bool = False) -> Basis:
+        """All terms up to `degree`. Each such basis starts with those of lower degree."""
+        rows = [
+            np.bincount(np.array(factors, int), minlength=variables)
+            for count in range(degree + 1)
+            for factors in combinations_with_replacement(range(variables), count)
+        ]
+        return Basis(np.array(rows, EXPONENT).reshape(len(rows), variables), chebyshev)
+
+    @staticmethod
+    def on_cliques(
+        variables: int, cliques: Sequence[Sequence[int]], degree: int, chebyshev: bool = False
+    ) -> Basis:
+        """The terms up to `degree` whose variables all lie in one clique."""
+        tables = [np.zeros((1, variables), EXPONENT)]
+        for clique in cliques:
+            own = Basis.full(len(clique), degree).exponents
+            tables.append(np.zeros((len(own), variables), EXPONENT))
+            tables[-1][:, list(clique)] = own
+        table = np.concatenate(tables)
+        table = table[np.sort(np.unique(terms.keys(table), return_index=True)[1])]
+        return Basis(table[np.argsort(table.sum(axis=1), kind="stable")], chebyshev)
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    @property
+    def variables(self) -> int:
+        return self.exponents.shape[1]
+
+    @cached_property
+    def degrees(self) -> Indices:
+        return self.exponents.sum(axis=1)
+
+    @property
+    def degree(self) -> int:
+        return int(self.degrees[-1])
+
+    @cached_property
+    def _sorted(self) -> tuple[Indices, Indices]:
+        key = terms.keys(self.exponents)
+        order = np.argsort(key)
+        return key[order], order
+
+    def find(self, exponents: Indices) -> Indices:
+        """The position of each term, or -1 where the basis lacks it."""
+        known, order = self._sorted
+        wanted = terms.keys(exponents)
+        place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        return np.where(known[place] == wanted, order[place], -1)
+
+    def index(self, exponents: Indices) -> Indices:
+        """The position of each term, all of which must be in the basis."""
+        place = self.find(exponents)
+        if (place < 0).any():
+            raise KeyError(f"the basis lacks the term {exponents[place < 0][0].tolist()}")
+        return place
+
+    def __call__(self, points: Array) -> Array:
+        """The basis at points of shape (..., variables), as (..., terms)."""
+        return terms.evaluate(self.exponents, points, self.chebyshev)
+
+    def polynomial(self, coefficients: Array) -> Polynomial:
+        return Polynomial(self.exponents, coefficients, self.chebyshev)
+
+    def coefficients(self, polynomial: Polynomial) -> Array:
+        """The coordinates of a polynomial, or of each row of a stack."""
+        own = polynomial.pruned()
+        assert own.chebyshev == self.chebyshev
+        coordinates = np.zeros((*own.coefficients.shape[:-1], len(self)))
+        coordinates[..., self.index(own.exponents)] = own.coefficients
+        return coordinates
+
+    def composed(self, inner: Polynomial) -> Polynomial:
+        """The stack of b(inner(z)) for each b of the basis; `inner` has a row for each variable.
+
+        Each degree comes from the ones below it, by z^j = z z^(j-1) or T_j = 2z T_(j-1) - T_(j-2).
+        """
+        result = Polynomial.constant(np.ones(1), inner.variables, inner.chebyshev)
+        for variable, once, twice, recurs in self._recurrence:
+            level = inner[variable] * result[once]
+            if recurs.any():
+                level = level * (1.0 + recurs) - result[twice] * (1.0 * recurs)
+            result = Polynomial.stack([result, level])
+        return result
+
+    @cached_property
+    def _recurrence(self) -> list[tuple[Indices, Indices, Indices, Indices]]:
+        steps = []
+        for degree in range(1, self.degree + 1):
+            level = self.exponents[self.degrees == degree]
+            variable = level.argmax(axis=1)
+            unit = np.eye(self.variables, dtype=EXPONENT)[variable]
+            recurs = (level.max(axis=1) > 1) & self.chebyshev
+            twice = self.index((level - 2 * unit) * recurs[:, None])
+            steps.append((variable, self.index(level - unit), twice, recurs))
+        return steps
+
+    def derivative(self, variable: int) -> Array:
+        """The matrix D for which `coefficients @ D` is the derivative along `variable`."""
+        differentiate = (
+            np.polynomial.chebyshev.chebder if self.chebyshev else np.polynomial.polynomial.polyder
+        )
+        table = differentiate(np.eye(self.degree + 2))
+        matrix = np.zeros((len(self), len(self)))
+        for lower in range(self.degree):
+            rows = np.flatnonzero(self.exponents[:, variable] > lower)
+            target = self.exponents[rows]
+            target[:, variable] = lower
+            matrix[rows, self.index(target)] = table[lower, self.exponents[rows, variable]]
+        return matrix

@@ -1,0 +1,239 @@
+"""Sparse polynomials, alone or in stacks that share one table of exponents."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from math import comb, prod
+from typing import Any
+
+import numpy as np
+
+from polynomials import terms
+from polynomials.terms import EXPONENT, Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """The sum over j of `coefficients[..., j]` times the term `exponents[j]`.
+
+    `exponents` is (terms, variables), with distinct rows. `coefficients` is (terms,) for one
+    polynomial and (rows, terms) for a stack; arithmetic acts row by row and broadcasts.
+    """
+
+    exponents: Indices
+    coefficients: Array
+    chebyshev: bool = False
+
+    __array_ufunc__ = None  # so that `array * polynomial` comes here
+
+    @staticmethod
+    def collect(exponents: Indices, coefficients: Array, chebyshev: bool = False) -> Polynomial:
+        """Sum repeated terms, and drop those that vanish."""
+        if len(exponents) > 1:
+            key = terms.keys(exponents)
+            order = np.argsort(key, kind="stable")
+            key = key[order]
+            starts = np.concatenate([[True], key[1:] != key[:-1]]).nonzero()[0]
+            exponents = exponents[order[starts]]
+            coefficients = np.add.reduceat(coefficients[..., order], starts, axis=-1)
+        return Polynomial(exponents, coefficients, chebyshev).pruned()
+
+    @staticmethod
+    def constant(value: float | Array, variables: int, chebyshev: bool = False) -> Polynomial:
+        coefficients = np.asarray(value, dtype=float)[..., None]
+        return Polynomial(np.zeros((1, variables), EXPONENT), coefficients, chebyshev)
+
+    @staticmethod
+    def identity(variables: int, chebyshev: bool = False) -> Polynomial:
+        """The stack z_0, z_1, ..."""
+        return Polynomial(np.eye(variables, dtype=EXPONENT), np.eye(variables), chebyshev)
+
+    @staticmethod
+    def stack(parts: Sequence[Polynomial]) -> Polynomial:
+        """One stack with the rows of all the parts, of which there must be at least one."""
+        blocks = [np.atleast_2d(part.coefficients) for part in parts]
+        exponents = np.concatenate([part.exponents for part in parts])
+        _, first, columns = np.unique(terms.keys(exponents), return_index=True, return_inverse=True)
+        coefficients = np.zeros((sum(map(len, blocks)), len(first)))
+        row = column = 0
+        for block in blocks:
+            height, width = block.shape
+            coefficients[row : row + height, columns[column : column + width]] = block
+            row, column = row + height, column + width
+        return Polynomial(exponents[first], coefficients, parts[0].chebyshev)
+
+    @property
+    def variables(self) -> int:
+        return self.exponents.shape[1]
+
+    @cached_property
+    def degrees(self) -> Indices:
+        """The degree of each row."""
+        return ((self.coefficients != 0) * self.exponents.sum(axis=1)).max(axis=-1, initial=0)
+
+    @property
+    def degree(self) -> int:
+        return int(np.max(self.degrees, initial=0))
+
+    @cached_property
+    def uses(self) -> Indices:
+        """Which variables each row depends on, as (..., variables) booleans."""
+        return (self.coefficients != 0).astype(float) @ (self.exponents > 0) > 0
+
+    @property
+    def offset(self) -> Array:
+        """The constant term of each row."""
+        return self.coefficients @ ~self.exponents.any(axis=1)
+
+    def range(self) -> tuple[Array, Array]:
+        """Lower and upper limits of each row on [-1, 1]^n, where every term lies in [-1, 1]."""
+        varies = self.exponents.any(axis=1)
+        even = varies & ~(self.exponents % 2).any(axis=1) & (not self.chebyshev)
+        middle = self.coefficients @ (~varies + even / 2)
+        reach = np.abs(self.coefficients) @ (varies - even / 2)
+        return middle - reach, middle + reach
+
+    def with_coefficients(self, coefficients: Array) -> Polynomial:
+        return Polynomial(self.exponents, coefficients, self.chebyshev)
+
+    def pruned(self) -> Polynomial:
+        """Without the terms that no row has."""
+        keep = (
+            self.coefficients.any(axis=0) if self.coefficients.ndim > 1 else self.coefficients != 0
+        )
+        if keep.all():
+            return self
+        return Polynomial(self.exponents[keep], self.coefficients[..., keep], self.chebyshev)
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __getitem__(self, rows: Any) -> Polynomial:
+        return self.with_coefficients(self.coefficients[rows]).pruned()
+
+    def __call__(self, points: Array) -> Array:
+        """Values at points of shape (..., variables), as (...) or (..., rows)."""
+        return terms.evaluate(self.exponents, points, self.chebyshev) @ self.coefficients.T
+
+    def __neg__(self) -> Polynomial:
+        return self.with_coefficients(-self.coefficients)
+
+    def __add__(self, other: Polynomial | float | Array) -> Polynomial:
+        if not isinstance(other, Polynomial):
+            other = Polynomial.constant(other, self.variables, self.chebyshev)
+        rows = np.broadcast_shapes(self.coefficients.shape[:-1], other.coefficients.shape[:-1])
+        split = len(self.exponents)
+        coefficients = np.empty((*rows, split + len(other.exponents)))
+        coefficients[..., :split], coefficients[..., split:] = self.coefficients, other.coefficients
+        exponents = np.concatenate([self.exponents, other.exponents])
+        return Polynomial.collect(exponents, coefficients, self.chebyshev)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Polynomial | float | Array) -> Polynomial:
+        return self + -other
+
+    def __rsub__(self, other: float | Array) -> Polynomial:
+        return -self + other
+
+    def __mul__(self, other: Polynomial | float | Array) -> Polynomial:
+        if not isinstance(other, Polynomial):
+            return self.with_coefficients(self.coefficients * np.asarray(other)[..., None])
+        a, b = self.coefficients, other.coefficients
+        if a.ndim == b.ndim == 2 and len(a) == len(b):
+            left, right = ((a != 0).T.astype(float) @ (b != 0)).nonzero()
+        else:
+            left, right = np.indices((a.shape[-1], b.shape[-1])).reshape(2, -1)
+        source, exponents, weights = terms.multiply(
+            self.exponents[left], other.exponents[right], self.chebyshev
+        )
+        coefficients = a[..., left[source]] * b[..., right[source]] * weights
+        return Polynomial.collect(exponents, coefficients, self.chebyshev)
+
+    __rmul__ = __mul__
+
+    def mixed(self, matrix: Array) -> Polynomial:
+        """The linear combinations `matrix @ rows`."""
+        return self.with_coefficients(matrix @ self.coefficients)
+
+    def restricted(self, variables: Indices | Sequence[int]) -> Polynomial:
+        """The same polynomial in `variables` alone; it must not use the others."""
+        own = self.pruned()
+        return Polynomial(own.exponents[:, variables], own.coefficients, own.chebyshev)
+
+    def embedded(self, places: Indices | Sequence[int], variables: int) -> Polynomial:
+        """The same polynomial among more variables, its own sitting at `places`."""
+        exponents = np.zeros((len(self.exponents), variables), EXPONENT)
+        exponents[:, places] = self.exponents
+        return Polynomial(exponents, self.coefficients, self.chebyshev)
+
+    def averaged(self, variable: int, moments: Array) -> Polynomial:
+        """The expectation over one variable, whose j-th basis function has mean `moments[j]`."""
+        exponents = self.exponents.copy()
+        exponents[:, variable] = 0
+        coefficients = self.coefficients * moments[self.exponents[:, variable]]
+        return Polynomial.collect(exponents, coefficients, self.chebyshev)
+
+    # The rest takes monomials only.
+
+    def shifted(self, center: Array, radius: Array) -> Polynomial:
+        """p(center + radius * z). A radius of zero fixes its variable."""
+        assert not self.chebyshev
+        shape = self.exponents.shape
+        source, inner, binomials = _expansion(self.exponents.astype(EXPONENT).tobytes(), shape)
+        weights = binomials * terms.evaluate(inner, radius, False)
+        weights *= terms.evaluate(self.exponents[source] - inner, center, False)
+        return Polynomial.collect(inner, self.coefficients[..., source] * weights)
+
+    def substituted(self, variable: int, value: Polynomial) -> Polynomial:
+        """With one variable replaced by a polynomial, by Horner's rule."""
+        assert not self.chebyshev
+        power = self.exponents[:, variable]
+        rest = self.exponents.copy()
+        rest[:, variable] = 0
+        parts = [
+            Polynomial(rest[power == j], self.coefficients[..., power == j])
+            for j in range(int(power.max(initial=0)) + 1)
+        ]
+        result = parts.pop()
+        while parts:
+            result = result * value + parts.pop()
+        return result
+
+    def in_basis(self, chebyshev: bool) -> Polynomial:
+        """The same polynomial in Chebyshev terms, if asked."""
+        assert not self.chebyshev
+        if not chebyshev:
+            return self
+        source, left = np.arange(len(self.exponents)), self.exponents.copy()
+        exponents, weights = np.zeros_like(left), np.ones(len(left))
+        while left.any():  # multiply in one factor z_i of every term at a time
+            factor = np.zeros_like(left)
+            factor[np.arange(len(left)), left.argmax(axis=1)] = left.any(axis=1)
+            parent, exponents, share = terms.multiply(exponents, factor, True)
+            both = np.hstack([(left - factor)[parent], exponents, source[parent, None]])
+            both, merged = np.unique(both, axis=0, return_inverse=True)
+            weights = np.bincount(merged.ravel(), weights[parent] * share).astype(float)
+            left, exponents = np.hsplit(both[:, :-1].astype(EXPONENT), 2)
+            source = both[:, -1]
+        return Polynomial.collect(exponents, self.coefficients[..., source] * weights, True)
+
+
+@lru_cache(maxsize=512)
+def _expansion(table: bytes, shape: tuple[int, int]) -> tuple[Indices, Indices, Array]:
+    """The binomial expansion of each term: its index, the inner exponents, and the weights."""
+    source, inner, binomials = [], [], []
+    for index, row in enumerate(np.frombuffer(table, EXPONENT).reshape(shape)):
+        used = row.nonzero()[0]
+        outer = row[used].tolist()
+        for choice in product(*(range(power + 1) for power in outer)):
+            exponent = np.zeros(shape[1], EXPONENT)
+            exponent[used] = choice
+            source.append(index)
+            inner.append(exponent)
+            binomials.append(prod(map(comb, outer, choice)))
+    table_out = np.array(inner, EXPONENT).reshape(len(source), shape[1])
+    return np.array(source, int), table_out, np.array(binomials, float)

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data files, which are not part of the project."""
+    folder = os.environ.get("MOMENTDDP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set MOMENTDDP_DATA to the folder of real data files")
+    return Path(folder)
