@@ -1,0 +1,158 @@
+"""One table's polynomials and kinks as linear rows, over columns for their monomials."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from momentddp.program.matrix import Draft, Terms
+from momentddp.program.scaled import Scaled
+from polynomials import Array, Indices
+
+
+class Lifting:
+    """Adds `stages` of a table to a draft, with columns for controls, noise, kinks and monomials.
+
+    `labels` are the stages that these columns belong to, and `states` the states' columns.
+    A row is multiplied by a factor that is the same at every stage, so that windows of a model
+    with constant coefficients share one matrix.
+    """
+
+    def __init__(
+        self, draft: Draft, scaled: Scaled, stages: Indices, labels: Indices, states: Indices
+    ) -> None:
+        self.draft, self.scaled, self.stages, self.labels = draft, scaled, stages, labels
+        self.entries, count = scaled.entries[stages], states.shape[1]
+        lower, upper = scaled.box(self.stages, (draft.lower[states], draft.upper[states]))
+        others = draft.columns(
+            lower[:, count:],
+            upper[:, count:],
+            labels[:, None],
+            integer=scaled.table.integer[count:],
+        )
+        self.variables = np.hstack([states, others])
+        live = np.concatenate(scaled.owned)
+        columns = draft.monomials(self.variables, scaled.exponents[live])
+        self.monomials = dict(zip(live.tolist(), columns, strict=True))
+
+    def terms(self, row: int) -> tuple[list[tuple[Indices, Array]], Array]:
+        """A row as a sum over columns, and its constant."""
+        terms, constant = [], np.zeros(len(self.stages))
+        for entry in self.scaled.owned[row]:
+            if (columns := self.monomials[entry]) is None:
+                constant += self.entries[:, entry]
+            else:
+                terms.append((columns, self.entries[:, entry]))
+        return terms, constant
+
+    def linear(self, row: int, minus: Terms = ()) -> tuple[list[tuple[Indices, Any]], Array]:
+        """`terms` less a sum with fixed coefficients, scaled to a typical coefficient of 1."""
+        terms, constant = self.terms(row)
+        sizes = np.append(self.scaled.sizes[self.scaled.owned[row]], [size for _, size in minus])
+        sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
+        # Dividing by the largest would let tolerances swallow the others, as in u <= 1e6 * on.
+        typical = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() / 1e3)
+        factor = np.exp2(-np.round(np.log2(typical)))
+        both = [*terms, *((columns, -size) for columns, size in minus)]
+        return [(columns, factor * weights) for columns, weights in both], factor * constant
+
+    def add_dynamics(self, following: Indices) -> Indices:
+        rows = np.empty(following.shape, int)
+        for i, row in enumerate(self.scaled.table.next_rows):
+            terms, constant = self.linear(row, [(following[:, i], self.scaled.radius[i])])
+            rows[:, i] = self.draft.rows(terms, -constant, -constant)
+        return rows
+
+    def add_constraints(self, enforced: bool = True) -> Indices:
+        """A constraint has a row at every stage, which is free where it does not hold."""
+        table = self.scaled.table
+        rows = np.empty((len(self.stages), len(table.constraints)), int)
+        for i, constraint in enumerate(table.constraints):
+            terms, constant = self.linear(table.constraint_rows[i])
+            holds = np.full(len(self.stages), enforced)
+            if constraint.stages is not None:
+                holds &= np.isin(self.stages, list(constraint.stages))
+            rows[:, i] = self.draft.rows(
+                terms,
+                np.where(holds, -constant, -np.inf),
+                np.where(holds & constraint.equality, -constant, np.inf),
+            )
+        return rows
+
+    def add_kinks(self, margins: tuple[float, float]) -> None:
+        """A binary for each piece, except where the objective itself presses a kink onto them.
+
+        Conditions are closed, unless `margins` gives the share of its range by which a strict
+        one, and any other, must hold.
+        """
+        scaled, draft = self.scaled, self.draft
+        gains = pressures(scaled)
+        for k, (kink, pieces) in enumerate(
+            zip(scaled.table.kinks, scaled.table.pieces, strict=True)
+        ):
+            i = scaled.first_kink + k
+            gaps = [
+                self.linear(p.value, [(self.variables[:, i], scaled.radius[i])]) for p in pieces
+            ]
+            side = {"max": -1, "min": 1, "cases": 0}[kink.shape]  # the sign of piece - kink
+            for terms, constant in gaps if side else ():
+                draft.rows(_times(terms, side), -side * constant)
+            if side and -side not in gains[k]:
+                continue
+            shape = (len(pieces), len(self.stages))
+            chosen = draft.columns(np.zeros(shape), 1, self.labels, integer=True)
+            draft.rows([(binary, 1) for binary in chosen], 1, 1)
+            for piece, gap, binary in zip(pieces, gaps, chosen, strict=True):
+                for sign in (-side,) if side else (1, -1):
+                    self._require(binary, *gap, sign)
+                for row, kind in () if side else piece.conditions:
+                    terms, constant = self.linear(row)
+                    if kind == "==":
+                        self._require(binary, terms, constant, -1)
+                    elif kind == ">" and self._whole(row):
+                        terms, constant = self.terms(row)
+                        constant -= 1
+                    else:
+                        low, high = draft.span(terms)
+                        constant -= margins[kind != ">"] * (high - low)
+                    self._require(binary, terms, constant, 1)
+
+    def _require(self, binary: Indices, terms: Terms, constant: Array, sign: int) -> None:
+        """sign × (terms + constant) >= 0 where the binary is 1, with the least big M."""
+        terms, constant = _times(terms, sign), sign * constant
+        least = np.minimum(self.draft.span(terms)[0] + constant, 0)
+        self.draft.rows([*terms, (binary, least)], least - constant)
+
+    def _whole(self, row: int) -> bool:
+        own = self.scaled.owned[row]
+        used = self.scaled.exponents[own].any(axis=0)
+        return bool(self.scaled.table.integer[used].all() and not (self.entries[:, own] % 1).any())
+
+
+def pressures(scaled: Scaled) -> list[set[int]]:
+    """For each kink, the directions in which a false value could pay: 1 down, and -1 up."""
+    table = scaled.table
+    both = {1, -1}
+    rows = {0: {1}} | dict.fromkeys(table.next_rows, both)
+    for row, constraint in zip(table.constraint_rows, table.constraints, strict=True):
+        rows[row] = both if constraint.equality else {-1}
+    gains: list[set[int]] = [set() for _ in table.kinks]
+    for k in reversed(range(len(gains))):  # outer kinks pass their pressure to inner ones
+        for row, directions in rows.items():
+            for entry in scaled.owned[row]:
+                exponents, values = scaled.exponents[entry], scaled.entries[:, entry]
+                if exponents[scaled.first_kink + k]:
+                    signs = set(np.sign(values[values != 0])) if exponents.sum() == 1 else both
+                    gains[k] |= {
+                        int(sign * direction) for sign in signs for direction in directions
+                    }
+        for piece in table.pieces[k]:
+            rows[piece.value] = gains[k]
+            if table.kinks[k].shape == "cases":
+                rows |= {row: both for row, _ in piece.conditions}
+    return gains
+
+
+def _times(terms: Terms, sign: int) -> Terms:
+    return [(columns, sign * weights) for columns, weights in terms]

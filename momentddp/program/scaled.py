@@ -1,0 +1,136 @@
+"""A model's stages in the solvers' units, with interval arithmetic on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from momentddp.model import Model
+from momentddp.model.table import Table, tabulate
+from momentddp.program.matrix import power_range, product_range, unit
+from polynomials import Array, Indices, terms
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A `Table` in the variables z = (v - anchor) / radius. Integers keep their unit."""
+
+    table: Table
+    radius: Array
+
+    @staticmethod
+    def of(table: Table, shared: Array | None = None) -> Scaled:
+        """`shared` gives the radii of the first variables."""
+        degree = max(2, table.exponents.sum(axis=1).max(initial=0))
+        reach = np.maximum(-table.lower, table.upper).max(axis=0)
+        radius = np.where(table.integer, 1.0, unit(reach, 1e4 ** (1 / degree)))
+        if shared is not None:
+            radius[: len(shared)] = shared
+        return Scaled(table, radius)
+
+    @cached_property
+    def entries(self) -> Array:
+        """(stages, entries); the rows keep their units."""
+        weights = terms.evaluate(self.table.exponents, self.radius, False)
+        return self.table.entries * weights[self.table.places[1]]
+
+    @cached_property
+    def owned(self) -> list[Indices]:
+        """The entries of each row that are not zero throughout."""
+        live = self.entries.any(axis=0)
+        rows = self.table.places[0]
+        return [np.flatnonzero(live & (rows == row)) for row in range(len(self.table.names))]
+
+    @cached_property
+    def exponents(self) -> Indices:
+        """(entries, variables). A binary is its own square."""
+        table = self.table
+        binary = table.integer & (table.lower >= 0).all(axis=0) & (table.upper <= 1).all(axis=0)
+        return np.where(binary, table.exponents > 0, table.exponents)[table.places[1]]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The largest size of each entry that is not a constant."""
+        return np.abs(self.entries).max(axis=0) * self.exponents.any(axis=1)
+
+    @property
+    def first_kink(self) -> int:
+        return len(self.radius) - len(self.table.kinks)
+
+    def box(self, stages: Indices, states: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The range of each variable at `stages`, given those of the states."""
+        lower, upper = (ends[stages] / self.radius for ends in (self.table.lower, self.table.upper))
+        count = states[0].shape[-1]
+        lower[:, :count], upper[:, :count] = states
+        kinks = zip(self.table.kinks, self.table.pieces, strict=True)
+        for i, (kink, pieces) in enumerate(kinks, start=self.first_kink):
+            ends = np.array([self.span(piece.value, stages, lower, upper) for piece in pieces])
+            low = ends[:, 0].max(axis=0) if kink.shape == "max" else ends[:, 0].min(axis=0)
+            high = ends[:, 1].min(axis=0) if kink.shape == "min" else ends[:, 1].max(axis=0)
+            lower[:, i], upper[:, i] = low / self.radius[i], high / self.radius[i]
+        return lower, upper
+
+    def span(self, row: int, stages: Indices, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Limits on a row at `stages`, on the boxes (stages, variables)."""
+        own = self.owned[row]
+        weights, exponents = self.entries[stages][:, own], self.exponents[own]
+        low, high = power_range(lower[:, None], upper[:, None], exponents)
+        ends = weights, weights
+        for i in np.flatnonzero(exponents.any(axis=0)):
+            ends = product_range(ends, (low[..., i], high[..., i]))
+        return ends[0].sum(axis=1), ends[1].sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Expanded:
+    """A checked model, expanded once: windows are cut from it without sympy."""
+
+    model: Model
+    running: Scaled
+    final: Scaled
+
+    @staticmethod
+    def of(model: Model) -> Expanded:
+        running = Scaled.of(tabulate(model))
+        shared = running.radius[: running.first_kink]
+        return Expanded(model, running, Scaled.of(tabulate(model, terminal=True), shared))
+
+    @property
+    def horizon(self) -> int:
+        return len(self.running.entries)
+
+    @cached_property
+    def state_units(self) -> tuple[Array, Array]:
+        """The anchor and the radius of each state."""
+        count = len(self.model.states)
+        return self.running.table.anchor[:count], self.running.radius[:count]
+
+    @cached_property
+    def state_box(self) -> tuple[Array, Array]:
+        ends = np.array([(state.lower, state.upper) for state in self.model.states]).reshape(-1, 2)
+        return self.scaled(ends[:, 0]), self.scaled(ends[:, 1])
+
+    def scaled(self, states: Array) -> Array:
+        anchor, radius = self.state_units
+        return (states - anchor) / radius
+
+    def unscaled(self, states: Array) -> Array:
+        anchor, radius = self.state_units
+        return anchor + radius * states
+
+    def reachable(self, start: Array, first: int, last: int) -> tuple[Array, Array]:
+        """Scaled boxes (stages first..last, states) that hold every feasible path from `start`."""
+        least, most = self.state_box
+        lower, upper = np.empty((2, last - first + 1, len(start)))
+        lower[0] = upper[0] = self.scaled(start)
+        rounding = 1e-12 * (most - least)
+        for i in range(last - first if len(start) else 0):
+            stage = np.array([first + i])
+            box = self.running.box(stage, (lower[i], upper[i]))
+            spans = [self.running.span(row, stage, *box) for row in self.running.table.next_rows]
+            low, high = np.array(spans)[..., 0].T / self.state_units[1]
+            lower[i + 1] = np.clip(low - rounding, least, most)
+            upper[i + 1] = np.clip(high + rounding, least, most)
+        return lower, upper
