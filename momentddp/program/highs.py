@@ -21,15 +21,16 @@ STATUSES = {
 
 
 class LinearSolver:
-    """Holds one linear `Program`. It is changed in place, and each LP starts from the last basis."""
+    """One linear `Program`, changed in place. Each LP starts from the last basis."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, **options: Any) -> None:
         import highspy
 
         self._highs = highspy.Highs()
         self._set(output_flag=False, small_matrix_value=1e-12, mip_abs_gap=1e-9)
         # Devex: steepest-edge weights cost one solve for each row whenever a basis is taken over.
         self._set(simplex_dual_edge_weight_strategy=1, mip_feasibility_tolerance=1e-7)
+        self._set(**options)
         self._load(program)
 
     def update(self, program: Program) -> None:
@@ -53,6 +54,37 @@ class LinearSolver:
             highs.changeRowsBounds(len(at), at, program.row_lower[at], program.row_upper[at])
             highs.changeObjectiveOffset(program.offset / self._unit)
             self.program = program
+
+    def shift(self, program: Program, columns: Indices, rows: Indices) -> None:
+        """Switch to a program whose columns and rows had these places in the last one, or -1.
+
+        They keep their status in the basis. New rows are basic, and new columns are not.
+        """
+        import highspy
+
+        old = self._highs.getBasis()
+        self._load(program)
+        if old.valid:
+            kinds, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
+            known = [*old.col_status, kinds.kNonbasic], [*old.row_status, kinds.kBasic]
+            basis.col_status = [known[0][j] for j in columns.tolist()]
+            basis.row_status = [known[1][i] for i in rows.tolist()]
+            basis.alien = True  # HiGHS completes it
+            self._highs.setBasis(basis)
+
+    def cross_over(self, time_limit: float = np.inf) -> None:
+        """Start an LP from the basis next to an interior-point solution, if one is found."""
+        import highspy
+
+        from momentddp.program.interior import complementary_point
+
+        if (found := complementary_point(self.program, time_limit)) is not None:
+            point, count = highspy.HighsSolution(), len(self.program.cost)
+            point.col_value, point.row_value = np.split(found[0], [count])
+            point.col_dual, point.row_dual = np.split(found[1], [count])
+            point.value_valid = point.dual_valid = True
+            self._set(time_limit=np.inf)
+            self._highs.crossover(point)
 
     def solve(
         self,

@@ -115,7 +115,8 @@ class Lifting:
                         constant -= 1
                     else:
                         low, high = draft.span(terms)
-                        constant -= margins[kind != ">"] * (high - low)
+                        margin = margins[kind != ">"] * (high - low)
+                        constant -= margin * ((kind == ">") | (high + constant > margin))
                     self._require(binary, terms, constant, 1)
 
     def _require(self, binary: Indices, terms: Terms, constant: Array, sign: int) -> None:

@@ -1,4 +1,4 @@
-"""The one form that HiGHS, SCIP and IPOPT are given: linear rows over columns and their products."""
+"""The one form that HiGHS, SCIP and IPOPT take: linear rows over columns and their products."""
 
 from __future__ import annotations
 

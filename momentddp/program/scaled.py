@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from momentddp.model import Model
+from momentddp.model.kinks import Kink
 from momentddp.model.table import Table, tabulate
 from momentddp.program.matrix import power_range, product_range, unit
 from polynomials import Array, Indices, terms
@@ -112,6 +113,17 @@ class Expanded:
         ends = np.array([(state.lower, state.upper) for state in self.model.states]).reshape(-1, 2)
         return self.scaled(ends[:, 0]), self.scaled(ends[:, 1])
 
+    @cached_property
+    def curved_states(self) -> bool:
+        """Whether a state is a factor of a product or power."""
+        count = len(self.model.states)
+        tables = [part.table.exponents for part in (self.running, self.final)]
+        return any(table[table.sum(axis=1) > 1, :count].any() for table in tables)
+
+    @cached_property
+    def kinks(self) -> tuple[Kink, ...]:
+        return self.running.table.kinks + self.final.table.kinks
+
     def scaled(self, states: Array) -> Array:
         anchor, radius = self.state_units
         return (states - anchor) / radius
@@ -123,7 +135,7 @@ class Expanded:
     def reachable(self, start: Array, first: int, last: int) -> tuple[Array, Array]:
         """Scaled boxes (stages first..last, states) that hold every feasible path from `start`."""
         least, most = self.state_box
-        lower, upper = np.empty((2, last - first + 1, len(start)))
+        lower, upper = (np.tile(ends, (last - first + 1, 1)) for ends in (least, most))
         lower[0] = upper[0] = self.scaled(start)
         rounding = 1e-12 * (most - least)
         for i in range(last - first if len(start) else 0):
@@ -133,4 +145,6 @@ class Expanded:
             low, high = np.array(spans)[..., 0].T / self.state_units[1]
             lower[i + 1] = np.clip(low - rounding, least, most)
             upper[i + 1] = np.clip(high + rounding, least, most)
+            if (lower[i + 1] == least).all() and (upper[i + 1] == most).all():
+                break
         return lower, upper

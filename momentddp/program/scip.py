@@ -16,7 +16,7 @@ STATUSES = {
     "gaplimit": "optimal",
     "infeasible": "infeasible",
     "timelimit": "time_limit",
-    "totalnodelimit": "node_limit",
+    "sollimit": "node_limit",
     "stallnodelimit": "node_limit",
     "userinterrupt": "interrupted",
 }
@@ -65,6 +65,9 @@ def solve_global(
     )
     try:
         scip.optimize()
+        if scip.getStatus() == "stallnodelimit" and not scip.getNSols():
+            scip.setParams({"limits/stallnodes": -1, "limits/solutions": 1})
+            scip.optimize()
         status = STATUSES.get(scip.getStatus(), "failed")
     except Exception:  # pyscipopt raises nothing more specific for numerical trouble
         status = "failed"

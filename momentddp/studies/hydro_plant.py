@@ -10,7 +10,8 @@ from __future__ import annotations
 from typing import Any
 
 from momentddp.errors import ModelError
-from momentddp.model import Model, checks
+from momentddp.model import Model
+from momentddp.studies.prices import hourly
 
 VOLUME = 33e6  # m³ in a full reservoir
 ENERGY = 2.725e-6  # MWh for each m³ and metre of head
@@ -27,9 +28,7 @@ def hydro(prices: Any, reservoirs: int = 2) -> Model:
     Reservoir b stands above a basin, a above b, and c, the third, above a. Water left at the end
     is valued at the mean price and its starting height above the basin.
     """
-    series = checks.numbers(prices, "The prices")
-    if series.ndim != 1 or not len(series):
-        raise ModelError("The prices must be a series, with one number for each hour.")
+    series = hourly(prices)
     if reservoirs not in (2, 3):
         raise ModelError(f"The hydro study has 2 or 3 reservoirs, not {reservoirs!r}.")
     plants = {"c": HIGHER, "a": HIGHER, "b": LOWEST}
