@@ -107,8 +107,10 @@ class LinearSolver:
         if mixed and guess is not None:
             highs.setSolution(len(guess), np.arange(len(guess), dtype=np.int32), guess)
         status = self._run()
-        if status == "failed" or (status == "infeasible" and mixed):
-            # A stale basis causes most failures, and presolve most false infeasibilities.
+        if status == "failed":  # most often from a stale basis
+            highs.clearSolver()
+            status = self._run()
+        if status == "failed" or (status == "infeasible" and mixed):  # presolve can cause either
             highs.clearSolver()
             self._set(presolve="off")
             status = self._run()
