@@ -1,0 +1,55 @@
+"""A head's terminal cost: the greatest of some polynomials, inside some fences."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.program.matrix import Draft, unit
+from momentddp.program.window import Window
+from momentddp.split.problem import Problem
+from polynomials import Array, Basis, Indices
+
+
+def no_cuts(problem: Problem) -> CostToGo:
+    """Room for affine cuts, in the units of the programs' state columns."""
+    count = len(problem.start)
+    empty = np.empty((0, count + 1))
+    return CostToGo(Basis.full(count, 1), *problem.expanded.state_units, empty, empty)
+
+
+def in_monomials(future: CostToGo, rows: Array) -> Array:
+    """Rows of coordinates in `future.basis`, for the monomials with the same exponents."""
+    if not future.basis.chebyshev:
+        return rows
+    plain = Basis(future.basis.exponents)
+    monomials = plain.polynomial(np.eye(len(plain))).in_basis(chebyshev=True)
+    return np.linalg.solve(future.basis.coefficients(monomials).T, rows.T).T
+
+
+def ending_on(head: Window, future: CostToGo, discount: float) -> Window:
+    """The window, plus a variable above every cut at its final state, which obeys every fence."""
+    draft, final = Draft(head.program), head.states[-1]
+    # z = (x - center) / radius, with x = anchor + radius × column. A radius of 0 pins z to 0.
+    inverse = np.divide(1, future.radius, out=0 * future.radius, where=future.radius > 0)
+    slope, shift = head.radius[final] * inverse, (head.anchor[final] - future.center) * inverse
+    ends = slope * draft.lower[final] + shift, slope * draft.upper[final] + shift
+    z = draft.columns(*ends, head.last)
+    draft.rows([(z, 1), (final, -slope)], shift, shift)
+    monomials = draft.monomials(z[None], future.basis.exponents)
+    columns: list[Indices] = [column for column in monomials if column is not None]
+
+    fences, cuts = in_monomials(future, future.fences), in_monomials(future, future.cuts)
+    draft.rows(list(zip(columns, fences.T[1:], strict=True)), -fences[:, 0])
+    if len(cuts):
+        low, high = draft.span(list(zip(columns, cuts.T[1:], strict=True)))
+        scale, base = float(unit(np.max(high - low), 1e3)), np.max(low + cuts[:, 0])
+        most = (np.max(high + cuts[:, 0]) - base) / scale
+        weight = discount ** (head.last - head.first)
+        above = draft.columns(0, most + 1, head.last, cost=weight * scale)
+        terms = zip(columns, -cuts.T[1:] / scale, strict=True)
+        draft.rows([(above, 1), *terms], (cuts[:, 0] - base) / scale)
+        draft.offset += weight * base
+    return replace(head, program=draft.program())

@@ -1,0 +1,126 @@
+"""Solve a window of the true model, globally or locally."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from momentddp.program.envelopes import Envelopes, relax
+from momentddp.program.highs import LinearSolver
+from momentddp.program.ipopt import solve_local
+from momentddp.program.matrix import Program, Solution
+from momentddp.program.scip import solve_global
+from momentddp.program.window import Window
+from momentddp.split.problem import Limits, Outcome, Plan, Problem
+from momentddp.split.truth import walk
+from polynomials import Array
+
+STOPPED = ("time_limit", "interrupted")
+LOCAL_NODES = 200  # that a search for integers gets, when it need not prove anything
+MARGIN = 1e-5  # of a condition's range; above the solvers' tolerance on a binary
+
+Builder = Callable[[tuple[float, float]], Window]
+"""From the margins on the conditions of a Piecewise to the window to solve."""
+
+
+def solve_window(
+    problem: Problem, build: Builder, method: str, limits: Limits, exact: int | None = None
+) -> Outcome:
+    """The best plan of a window, of which the first `exact` stages are true: all, unless told.
+
+    A program's conditions are closed, so at a jump its optimum may claim the wrong side's value.
+    Its bound still holds. The plan is then sought again, a small margin away from the jumps.
+    """
+    jumps = any(kink.shape == "cases" for kink in problem.expanded.kinks)
+    outcomes, excesses = [], []
+    for margins in ((0.0, 0.0), (MARGIN, 0.0), (MARGIN, MARGIN)):
+        window = build(margins)
+        found = solve_program(window.program, method, limits)
+        if found.values is None:
+            outcomes.append(Outcome(found.status, bound=found.bound))
+            break
+        plan = Plan.read(window, found.values, len(window.controls) if exact is None else exact)
+        outcomes.append(Outcome(found.status, plan, found.cost, found.bound))
+        excesses.append(_unpaid(problem, plan) if jumps else 0.0)
+        if not excesses[-1]:
+            break
+    totals = [outcome.cost + excess for outcome, excess in zip(outcomes, excesses, strict=False)]
+    best = outcomes[int(np.argmin(totals))] if totals else outcomes[0]
+    return replace(best, bound=outcomes[0].bound)
+
+
+def solve_program(program: Program, method: str, limits: Limits) -> Solution:
+    """`method` is "global" or "local"; "seeded" is global, after a local solve for a first plan."""
+    if program.linear:
+        nodes = LOCAL_NODES if method == "local" else None
+        found = LinearSolver(program).solve(time_limit=limits.left, gap=limits.tol, nodes=nodes)
+        if found.status == "node_limit" and found.values is None:
+            found = LinearSolver(program).solve(time_limit=limits.left, gap=1e9)
+        return _polished(program, found, limits) if program.integer.any() else found
+    seed = Solution("failed") if method == "global" else _local(program, limits)
+    if seed.status in ("infeasible", *STOPPED) or (method == "local" and seed.values is not None):
+        return seed
+    found = solve_global(
+        program,
+        time_limit=limits.left,
+        gap=limits.tol,
+        nodes=LOCAL_NODES if method == "local" else None,
+        guess=seed.values,
+    )
+    found = _polished(program, found, limits)
+    if seed.cost < found.cost:  # a feasible point also refutes a claim that there is none
+        status, bound = (
+            ("failed", -np.inf) if found.bound == np.inf else (found.status, found.bound)
+        )
+        return Solution(status, seed.values, seed.cost, bound)
+    return found
+
+
+def _local(program: Program, limits: Limits) -> Solution:
+    """IPOPT, with any integers fixed where the MILP on the envelopes puts them."""
+    if not (program.integer & (program.lower < program.upper)).any():
+        return solve_local(program, time_limit=limits.left)
+    mixed = relax(program, Envelopes(tangents=9, keep_integers=True))
+    rough = LinearSolver(mixed).solve(time_limit=limits.left / 2, gap=1e-3, nodes=LOCAL_NODES)
+    if rough.values is None:
+        return Solution("failed") if rough.status == "time_limit" else rough
+    found = solve_local(_fixed(program, rough.values), rough.values, time_limit=limits.left)
+    return replace(found, bound=min(rough.bound, found.cost))
+
+
+def _polished(program: Program, found: Solution, limits: Limits) -> Solution:
+    """The same integers, with the rest solved again to tolerances a thousand times tighter."""
+    if found.values is None:
+        return found
+    fixed, seconds = _fixed(program, found.values), max(limits.left, 1.0)
+    if program.linear:
+        better = LinearSolver(fixed).solve(time_limit=seconds)
+    else:
+        better = solve_local(fixed, found.values, time_limit=seconds)
+    # What a point gains by bending constraints is not worth keeping.
+    allowance = 1e-6 * (np.abs(program.cost) @ np.abs(found.values) + program.cost_unit)
+    if better.cost > found.cost + allowance:
+        return found
+    return Solution(found.status, better.values, better.cost, min(found.bound, better.cost))
+
+
+def _fixed(program: Program, values: Array) -> Program:
+    whole = np.flatnonzero(program.integer)
+    fixed = program.bounded(whole, values[whole], values[whole])
+    return replace(fixed, integer=np.zeros_like(program.integer))
+
+
+def _unpaid(problem: Problem, plan: Plan) -> float:
+    """What the plan's exact stages cost beyond their claim; infinite if they end elsewhere."""
+    true = walk(problem, plan.first, plan.states[0], plan.controls[: plan.exact])
+    least, most = (problem.expanded.unscaled(ends) for ends in problem.expanded.state_box)
+    if (
+        true is None
+        or (abs(true.states[-1] - plan.states[plan.exact]) > 1e-6 * (most - least)).any()
+    ):
+        return np.inf
+    paid = plan.exact + (plan.first + plan.exact == problem.horizon)
+    excess = float(np.sum(true.costs[:paid] - plan.costs[:paid]))
+    return excess if excess > 1e-7 * np.abs(true.costs).sum() + 1e-12 else 0.0

@@ -1,0 +1,155 @@
+"""The split problem from any stage and state, with what one solve can pass to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.program.envelopes import Envelopes, relax, worst_errors
+from momentddp.program.window import Window, window
+from momentddp.split.benders import Split, benders
+from momentddp.split.cuts import ending_on
+from momentddp.split.exact import solve_window
+from momentddp.split.grid_head import solve_on_grid
+from momentddp.split.problem import Limits, Outcome, Plan, Problem
+from momentddp.split.tail import Tail
+from polynomials import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `solve_split`."""
+
+    exact_stages: int
+    lookahead: int
+    head: str = "global"
+    envelopes: Envelopes = Envelopes()
+    tighten: bool = True
+    decompose: bool = True
+    max_iterations: int = 1
+    grid: Mapping[str, Any] | None = None
+    cost_to_go: Callable[[int], CostToGo] | None = None
+
+
+class Planner:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        expanded = problem.expanded
+        # Elsewhere the LP knows by itself where it can get to.
+        self._tighten = settings.tighten and (expanded.curved_states or bool(expanded.kinks))
+        self._tail: Tail | None = None
+        self._plan: Plan | None = None
+
+    def solve(self, first: int, state: Array, limits: Limits) -> Split:
+        """A plan from here, unless the problem is infeasible or its solvers fail."""
+        split = self._solve(first, state, limits)
+        found = split.outcome
+        if found.plan is None and found.status in ("time_limit", "iteration_limit", "failed"):
+            linear = replace(self.settings.envelopes, cells=1, keep_integers=False)
+            rough = self._linear(first, self._ends(first)[1], state, linear, limits.with_grace())
+            status = "infeasible" if rough.status == "infeasible" else found.status
+            found = Outcome(status, rough.plan, np.inf, max(found.bound, rough.bound))
+        self._plan = found.plan
+        return replace(split, outcome=found)
+
+    def error_bound(self) -> float | None:
+        """The most by which the first tail can understate the true cost of its own plan.
+
+        This is the sum in the hydro paper's equation (33). It is None unless every plan of the
+        tail is feasible: no integers, and nothing nonlinear outside the cost.
+        """
+        problem, (middle, last) = self.problem, self._ends(0)
+        if self.settings.cost_to_go is not None or last < problem.horizon:
+            return None
+        if middle == last:
+            return 0.0
+        boxes = self._boxes(0, middle, last, problem.start)
+        own = window(problem.expanded, middle, last, boxes=boxes).program
+        if own.integer.any() or own.defined[own.matrix.indices].any():
+            return None
+        errors = np.abs(own.cost) @ worst_errors(own, self.settings.envelopes)
+        return float(problem.model.discount**middle * errors)
+
+    def _solve(self, first: int, state: Array, limits: Limits) -> Split:
+        settings, (middle, last) = self.settings, self._ends(first)
+        head = partial(self._head, first, middle, state)
+        if middle == last:
+            return Split.at_once(head(None, limits))
+        if settings.cost_to_go is not None:
+            return Split.at_once(head(settings.cost_to_go(middle), limits))
+        if settings.envelopes.cells > 1 or (middle > first and not settings.decompose):
+            build = partial(self._one_piece, first, middle, last, state)
+            method = settings.head if middle > first else "global"
+            return Split.at_once(solve_window(self.problem, build, method, limits, middle - first))
+        if middle == first:
+            return Split.at_once(self._linear(first, last, state, settings.envelopes, limits))
+        tail, old = self._tail_for(first, middle, last, state, settings.envelopes), self._plan
+        known = old is not None and middle - old.first <= len(old)
+        guess = old.states[middle - old.first] if old is not None and known else state
+        return benders(head, tail, guess, limits, settings.max_iterations)
+
+    def _ends(self, first: int) -> tuple[int, int]:
+        """The stages at which the head and the tail end."""
+        last = min(first + self.settings.lookahead, self.problem.horizon)
+        return min(first + self.settings.exact_stages, last), last
+
+    def _head(
+        self, first: int, last: int, state: Array, future: CostToGo | None, limits: Limits
+    ) -> Outcome:
+        problem, method = self.problem, self.settings.head
+        if method == "grid":
+            found = solve_on_grid(problem, first, last, state, future, self.settings.grid or {})
+            if found.plan is not None:
+                return found
+            method = "local"  # a grid can miss a thin feasible set, and proves no infeasibility
+
+        def build(margins: tuple[float, float]) -> Window:
+            own = window(
+                problem.expanded, first, last, state, terminal=future is None, margins=margins
+            )
+            return own if future is None else ending_on(own, future, problem.model.discount)
+
+        whole = method == "global" and future is None
+        return solve_window(problem, build, "seeded" if whole else method, limits)
+
+    def _one_piece(
+        self, first: int, middle: int, last: int, state: Array, margins: tuple[float, float]
+    ) -> Window:
+        boxes = self._boxes(first, first, last, state)
+        own = window(self.problem.expanded, first, last, state, boxes=boxes, margins=margins)
+        return replace(own, program=relax(own.program, self.settings.envelopes, middle))
+
+    def _linear(
+        self, first: int, last: int, state: Array, envelopes: Envelopes, limits: Limits
+    ) -> Outcome:
+        found = self._tail_for(first, first, last, state, envelopes).solve(state, limits).outcome
+        if found.plan is not None:
+            found.plan.states[0] = state  # the tail may have moved it within its tolerance
+        return found
+
+    def _tail_for(
+        self, first: int, middle: int, last: int, state: Array, envelopes: Envelopes
+    ) -> Tail:
+        """The last tail, moved on, while it has the same end and bounds and is mostly ahead."""
+        tail = self._tail
+        if tail is not None and not self._tighten and tail.window.last == last:
+            if 0 <= 4 * (middle - tail.window.first) <= last - middle:
+                tail.begin_at(middle)
+                return tail
+        boxes = self._boxes(first, middle, last, state)
+        self._tail = Tail(self.problem, middle, last, envelopes, boxes)
+        return self._tail
+
+    def _boxes(
+        self, first: int, middle: int, last: int, state: Array
+    ) -> tuple[Array, Array] | None:
+        """Tightened from the start of the whole problem, so that iterations share one tail."""
+        if not self._tighten:
+            return None
+        lower, upper = self.problem.expanded.reachable(state, first, last)
+        return lower[middle - first :], upper[middle - first :]

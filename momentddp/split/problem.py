@@ -1,0 +1,144 @@
+"""A deterministic model made ready for windows, and the records that pass between its solvers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from momentddp.errors import ModelError
+from momentddp.model import Model, checks
+from momentddp.model.model import checked
+from momentddp.model.numeric import Numeric
+from momentddp.program.rollout import Trajectories, start_laws
+from momentddp.program.scaled import Expanded
+from momentddp.program.window import Window
+from polynomials import Array
+
+GRACE = 60.0  # seconds beyond a time limit that a first plan may take
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    expanded: Expanded
+    numeric: Numeric
+    start: Array
+
+    @property
+    def horizon(self) -> int:
+        return self.expanded.horizon
+
+    def noise(self, stages: Any) -> Array:
+        """The only value of each noise."""
+        return self.numeric.lower[stages, len(self.model.variables) :]
+
+    def trajectories(self, plan: Plan | None) -> Trajectories:
+        """A plan from stage 0 as one path, which is NaN beyond the plan's end."""
+        model, horizon, count = self.model, self.horizon, 0 if plan is None else len(plan)
+        states = np.full((1, horizon + 1, len(model.states)), np.nan)
+        controls = np.full((1, horizon, len(model.controls)), np.nan)
+        costs, paid = np.full((1, horizon + 1), np.nan), count + (count == horizon)
+        states[0, 0] = self.start
+        if plan is not None:
+            states[0, : count + 1], controls[0, :count] = plan.states, plan.controls
+            costs[0, :paid] = model.sense * plan.costs[:paid] + 0.0
+        failed_at = np.array([-1 if count == horizon else count])
+        return Trajectories(states, controls, self.noise(slice(None))[None], costs, failed_at)
+
+
+def prepare(model: Any, initial: Any, caller: str) -> Problem:
+    """Refuse what has no single trajectory, by name."""
+    model = checked(model)
+    if model.horizon is None:
+        raise ModelError(f"{caller} needs a finite horizon. solve_grid takes an infinite one.")
+    numeric = Numeric(model)
+    varies = (numeric.lower < numeric.upper).any(axis=0)[len(model.variables) :]
+    for i in np.flatnonzero(varies):
+        raise ModelError(
+            f"{caller} takes deterministic models, but '{model.noise_symbols[i]}' is noise. "
+            "Make it a parameter with its forecast, or use solve or solve_grid."
+        )
+    supports = np.reshape([law.support for law in start_laws(model, initial)], (-1, 2))
+    for state, (least, most) in zip(model.states, supports, strict=True):
+        if least < most:
+            raise ModelError(
+                f"{caller} needs one start, but that of state '{state.name}' is random. "
+                f"Give it a number, as in initial={{'{state.name}': {most:g}}}."
+            )
+        if state.outside != "forbid":
+            raise ModelError(
+                f"State '{state.name}' has outside={state.outside!r}, which is for solve_grid. "
+                f"For {caller}, clamp its dynamics with Min and Max, or widen its bounds."
+            )
+    return Problem(model, Expanded.of(model), numeric, supports[:, 0].astype(float))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The relative gap at which a solve ends, and the clock time at which it must."""
+
+    tol: float
+    deadline: float
+
+    @staticmethod
+    def of(tol: Any, time_limit: Any) -> Limits:
+        unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
+        seconds = np.inf if unlimited else checks.positive(time_limit, "`time_limit`")
+        return Limits(checks.positive(tol, "`tol`"), perf_counter() + seconds)
+
+    @property
+    def left(self) -> float:
+        return max(self.deadline - perf_counter(), 0.0)
+
+    def with_grace(self) -> Limits:
+        return Limits(self.tol, max(self.deadline, perf_counter() + GRACE))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Stages from `first` on, in the user's units. Only the first `exact` obey the true model."""
+
+    first: int
+    exact: int
+    states: Array  # (stages + 1, states)
+    controls: Array  # (stages, controls)
+    costs: Array  # (stages + 1,) undiscounted, in the minimising sense, the terminal cost last
+
+    @staticmethod
+    def read(window: Window, values: Array, exact: int, skip: int = 0) -> Plan:
+        """A window's solution, without its first `skip` stages."""
+        return Plan(
+            window.first + skip,
+            exact,
+            window.read(values, window.states[skip:]),
+            window.read(values, window.controls[skip:]),
+            window.stage_costs(values)[skip:],
+        )
+
+    def __len__(self) -> int:
+        return len(self.controls)
+
+    def then(self, rest: Plan) -> Plan:
+        return Plan(
+            self.first,
+            self.exact + rest.exact * (self.exact == len(self)),
+            np.concatenate([self.states, rest.states[1:]]),
+            np.concatenate([self.controls, rest.controls]),
+            np.concatenate([self.costs[:-1], rest.costs]),
+        )
+
+    def total(self, discount: float) -> float:
+        return float(self.costs @ discount ** np.arange(len(self.costs)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A `Solution` in the model's terms, with the same statuses."""
+
+    status: str
+    plan: Plan | None = None
+    cost: float = np.inf
+    bound: float = -np.inf

@@ -1,0 +1,211 @@
+"""What `solve_direct` and `solve_split` return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import sympy
+
+from momentddp.errors import ModelError
+from momentddp.io import archive
+from momentddp.model import Model
+from momentddp.model.numeric import state_array
+from momentddp.program.paths import paths_frame
+from momentddp.program.rollout import Trajectories
+from momentddp.simulation import relative_gap
+from polynomials import Array, Indices
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from momentddp.io.atomic import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Planned:
+    """One plan, in the user's units and sense.
+
+    No plan does better than `bound`, to the solvers' tolerances; it is None if nothing was proven.
+    `message` explains any `status` but "converged".
+    """
+
+    KIND: ClassVar[str]
+
+    model: Model
+    _path: Trajectories
+    bound: float | None
+    status: str
+    message: str
+    seconds: float
+
+    @property
+    def cost(self) -> float:
+        """The objective of `paths`; infinitely bad if they stop short of the horizon."""
+        return float(self._path.totals(self.model)[0])
+
+    @property
+    def gap(self) -> float | None:
+        """How far `cost` is from `bound`, relatively: 0.001 is 0.1%."""
+        return None if self.bound is None else relative_gap(self.cost, self.bound, self.model.sense)
+
+    @cached_property
+    def paths(self) -> pd.DataFrame:
+        """A row for each stage; the last has the final state and the terminal cost."""
+        return paths_frame(self.model, self._path)
+
+    def plot(self) -> Figure:
+        """Each state and control against the stage."""
+        from momentddp.plots.paths import plot_paths
+
+        return plot_paths(self.model, self.paths)
+
+    def figures(self) -> dict[str, Callable[[], Figure]]:
+        return {"paths": self.plot}
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `momentddp.load` reads."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        own |= vars(self._path)
+        arrays = {name.lstrip("_"): v for name, v in own.items() if isinstance(v, np.ndarray)}
+        meta = {name: value for name, value in own.items() if not isinstance(value, np.ndarray)}
+        archive.write(path, self.KIND, self.model, meta, arrays)
+
+    def _summary(self, how: str, kind: str = "") -> str:
+        what = "cost" if self.model.sense > 0 else "reward"
+        text = f"{type(self).__name__}: {kind}{what} {self.cost:.8g}"
+        if self.bound is None:
+            text += ", no bound"
+        else:
+            text += f", bound {self.bound:.8g}"
+            text += "" if kind else f", gap {100 * (self.gap or 0):.3g}%"
+        return f"{text} ({how}; {self.status}). {self.message}".rstrip(". ") + "." * bool(
+            self.message
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DirectResult(_Planned):
+    """With `method="linear"`, `cost` and `paths` are the relaxation's own, and not a true plan."""
+
+    KIND = "direct"
+
+    method: str
+
+    def __repr__(self) -> str:
+        return self._summary(self.method, "relaxed " * (self.method == "linear"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SplitResult(_Planned):
+    """`cost` and `paths` are true. All else but `steps` describes the solve at stage 0.
+
+    `error_bound` is the most by which the tail can understate the cost of its own plan, known
+    before solving. It is None unless every such plan is feasible for the true model.
+    """
+
+    KIND = "split"
+
+    exact_stages: int
+    error_bound: float | None
+    _history: Array  # (iterations, 3): the bound, the split problem's cost, and seconds
+    _cuts: Array  # (cuts, 1 + states): a constant and slopes, minimising
+    _fences: Array
+    _steps: Array  # (steps, 3): the stage, iterations and seconds
+    _statuses: Indices
+
+    @property
+    def relaxed_cost(self) -> float:
+        """The best objective found for the split problem. Its tail is relaxed, so it is not true."""
+        return float(self._history[-1, 1]) if len(self._history) else self.model.sense * np.inf
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row for each Benders iteration. `bound` is NaN where the head's solver proves none."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self._history, columns=["bound", "relaxed_cost", "seconds"])
+        gaps = [relative_gap(cost, bound, self.model.sense) for bound, cost, _ in self._history]
+        frame.insert(2, "gap", np.array(gaps, float))
+        frame.insert(0, "iteration", frame.index + 1)
+        return frame
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """A row for each solve of the closed loop."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self._steps, columns=["stage", "iterations", "seconds"])
+        return frame.astype({"stage": int, "iterations": int}).assign(status=self._statuses)
+
+    def cuts(self) -> list[sympy.Expr]:
+        """Affine bounds on the cost-to-go at stage `exact_stages`, in that stage's money.
+
+        With `tighten`, they hold for the states that can be reached from the start.
+        """
+        return self._affine(self.model.sense * self._cuts)
+
+    def feasibility_cuts(self) -> list[sympy.Expr]:
+        """Relations that the state at stage `exact_stages` must satisfy."""
+        return [fence >= 0 for fence in self._affine(self._fences)]
+
+    def tail_value(self, states: Any) -> Any:
+        """The tightest of the cuts, at a dict of states or of arrays."""
+        if not len(self._cuts):
+            raise ModelError("This result has no cuts: only Benders iterations make them.")
+        values = state_array(self.model, states) @ self._cuts[:, 1:].T + self._cuts[:, 0]
+        return self.model.sense * values.max(axis=-1)
+
+    def plot_convergence(self) -> Figure:
+        """The bound and the split problem's cost against the Benders iteration."""
+        from momentddp.plots.convergence import plot_convergence
+
+        curves = {"bound": "bound", "relaxed_cost": "exact head + relaxed tail"}
+        return plot_convergence(self.history, curves, "relative gap")
+
+    def figures(self) -> dict[str, Callable[[], Figure]]:
+        iterated = len(self._history) > 1 and np.isfinite(self._history[:, 1]).any()
+        return super().figures() | ({"convergence": self.plot_convergence} if iterated else {})
+
+    def __repr__(self) -> str:
+        solves = f", {len(self._steps)} solves" if len(self._steps) > 1 else ""
+        return self._summary(f"{self.exact_stages} of {self.model.horizon} stages exact{solves}")
+
+    def _affine(self, rows: Array) -> list[sympy.Expr]:
+        terms = [sympy.S.One, *(state.symbol for state in self.model.states)]
+        return [sympy.Add(*map(sympy.Mul, row, terms)) for row in rows.tolist()]
+
+
+def restore(saved: archive.Archive) -> DirectResult | SplitResult:
+    """The result that `save` wrote."""
+    model, arrays, meta = saved.model, saved.arrays, saved.meta
+    stages, states = model.horizon or 0, len(model.states)
+    shapes = {
+        "states": (1, stages + 1, states),
+        "controls": (1, stages, len(model.controls)),
+        "noise": (1, stages, len(model.noise_symbols)),
+        "costs": (1, stages + 1),
+        "failed_at": (1,),
+    }
+    path = Trajectories(*(arrays[name] for name in shapes))
+    if saved.kind == "split":
+        widths = {"history": 3, "cuts": 1 + states, "fences": 1 + states, "steps": 3}
+        shapes |= {name: (len(arrays[name]), width) for name, width in widths.items()}
+        shapes["statuses"] = (len(arrays["steps"]),)
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape or (name != "statuses") != (arrays[name].dtype.kind in "if"):
+            raise ValueError(f"its table of {name} does not match its model")
+
+    def optional(name: str) -> float | None:
+        return None if meta[name] is None else float(meta[name])
+
+    told = str(meta["status"]), str(meta["message"])
+    common = model, path, optional("bound"), *told, float(meta["seconds"])
+    if saved.kind != "split":
+        return DirectResult(*common, str(meta["method"]))
+    tables = (arrays[name] for name in (*widths, "statuses"))
+    return SplitResult(*common, int(meta["exact_stages"]), optional("error_bound"), *tables)

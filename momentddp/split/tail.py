@@ -1,0 +1,93 @@
+"""The linear tail: one LP that stays warm, and whose duals give cuts on its first state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentddp.program.envelopes import Envelopes, relax
+from momentddp.program.highs import LinearSolver, lagrangian
+from momentddp.program.window import window
+from momentddp.split.problem import Limits, Outcome, Plan, Problem
+from polynomials import Array
+
+LONG = 2000  # rows, from which an interior-point start pays
+WIGGLE = 1e-5  # of a state's range: how far a head's tolerances can leave it outside a fence
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`row` is (constant, slope) in the scaled state: a cut with a plan, and else a fence."""
+
+    outcome: Outcome
+    row: Array | None = None
+
+
+class Tail:
+    """The relaxation of stages first..last-1, as a function of the state at `first`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        first: int,
+        last: int,
+        envelopes: Envelopes,
+        boxes: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.problem, self.window = problem, window(problem.expanded, first, last, boxes=boxes)
+        # Undiscounted, since a weight that underflows here counts again as `first` moves on.
+        self._whole = relax(replace(self.window.program, cost=self.window.prices), envelopes)
+        entries = self._whole.matrix.tocoo()
+        self._row_stage = np.full(entries.shape[0], last)
+        np.minimum.at(self._row_stage, entries.row, self._whole.stage[entries.col])
+        self._row_stage[self.window.dynamics] = np.arange(first, last)[:, None]
+        self.begin_at(first)
+        self._solver = LinearSolver(self.program)
+        self._interior = problem.expanded.curved_states and entries.shape[0] > LONG
+
+    def begin_at(self, first: int) -> None:
+        """Give up the stages before `first`: their rows and costs go, and the basis stays."""
+        whole, self.skip = self._whole, first - self.window.first
+        weights = self.problem.model.discount ** np.arange(len(self.window.constants) - self.skip)
+        weights, past = np.pad(weights, (self.skip, 0)), self._row_stage < first
+        self.program = replace(
+            whole,
+            cost=whole.cost * weights[whole.stage - self.window.first],
+            offset=float(self.window.constants @ weights),
+            row_lower=np.where(past, -np.inf, whole.row_lower),
+            row_upper=np.where(past, np.inf, whole.row_upper),
+        )
+
+    def solve(self, state: Array, limits: Limits) -> Answer:
+        """The tail's optimum from a state, with a cut that touches it there; or a fence."""
+        columns = self.window.states[self.skip]
+        lower, upper = self.program.lower[columns], self.program.upper[columns]
+        point = np.clip(self.window.scaled(columns, state), lower, upper)
+        least, most = self.problem.expanded.state_box
+        wiggle = WIGGLE * (most - least)
+        answer = self._solve(point, point, limits)
+        if answer.outcome.status != "infeasible":
+            return answer
+        fence = answer.row
+        if fence is not None and fence[0] + fence[1:] @ point + np.abs(fence[1:]) @ wiggle < 0:
+            return answer
+        near = np.maximum(point - wiggle, lower), np.minimum(point + wiggle, upper)
+        return self._solve(*near, limits)
+
+    def _solve(self, lower: Array, upper: Array, limits: Limits) -> Answer:
+        columns, solver = self.window.states[self.skip], self._solver
+        solver.update(self.program.bounded(columns, lower, upper))
+        if self._interior:
+            solver.cross_over(limits.left)
+        found = solver.solve(time_limit=limits.left)
+        if found.status == "optimal" and found.values is not None:
+            self._interior = False
+            plan = Plan.read(self.window, found.values, 0, self.skip)
+            row = np.hstack(lagrangian(self.program, solver.duals, columns))
+            return Answer(Outcome("optimal", plan, found.cost, found.bound), row)
+        if found.status == "infeasible" and (ray := solver.ray()) is not None:
+            blank = replace(self.program, cost=0 * self.program.cost, offset=0.0)
+            row = -np.hstack(lagrangian(blank, ray, columns))
+            return Answer(Outcome("infeasible"), row / (np.abs(row[1:]).max(initial=0) or -row[0]))
+        return Answer(Outcome(found.status))

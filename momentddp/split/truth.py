@@ -1,0 +1,44 @@
+"""Planned controls, applied to the true model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentddp.program.rollout import FEASIBILITY, advance, finish
+from momentddp.split.problem import Plan, Problem
+from polynomials import Array
+
+
+def tidy(problem: Problem, first: int, controls: Array) -> Array:
+    """Controls without the solver's last digits, which would decide the side of a jump."""
+    model = problem.model
+    own = slice(first, first + len(controls)), slice(len(model.states), len(model.variables))
+    lower, upper = problem.numeric.lower[own], problem.numeric.upper[own]
+    width = np.where(upper > lower, upper - lower, 1)
+    scale = 10.0 ** np.clip(10 - np.floor(np.log10(width)), 0, None)
+    controls = np.round(controls * scale) / scale
+    for end in (lower, upper):
+        controls = np.where(np.abs(controls - end) <= 1e-9 * width, end, controls)
+    return np.clip(controls, lower, upper) + 0.0
+
+
+def move(problem: Problem, stage: int, state: Array, control: Array) -> tuple[Array, Array] | None:
+    """The stage and terminal costs, minimising, and the next state; None if it is infeasible."""
+    cost, following, excess = advance(problem.numeric, stage, state, control, problem.noise(stage))
+    final, beyond = 0.0 * cost, excess
+    if stage + 1 == problem.horizon:
+        final, beyond = finish(problem.numeric, following)
+    if max(float(excess), float(beyond)) > FEASIBILITY:
+        return None
+    return problem.model.sense * np.array([cost, final]), following
+
+
+def walk(problem: Problem, first: int, state: Array, controls: Array) -> Plan | None:
+    """The true trajectory under these controls, or None if it is infeasible."""
+    controls = tidy(problem, first, controls)
+    states, costs = np.tile(state, (len(controls) + 1, 1)), np.zeros(len(controls) + 1)
+    for i, control in enumerate(controls):
+        if (moved := move(problem, first + i, states[i], control)) is None:
+            return None
+        costs[i : i + 2], states[i + 1] = moved
+    return Plan(first, len(controls), states, controls, costs)
