@@ -1,0 +1,264 @@
+"""The two levels. Each improves a plan in place, and leaves it alone when it finds none.
+
+A plan is an array (horizon + 1, states + controls) in the user's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from momentddp.hierarchy.coarse import coarsen
+from momentddp.hierarchy.problem import Problem, fine_problem, joined
+from momentddp.hierarchy.squares import solve_quadratic
+from momentddp.hierarchy.stages import Stages
+from momentddp.program.highs import LinearSolver
+from momentddp.program.matrix import Solution
+from polynomials import Array, Indices
+
+SPARE_STAGES = 16
+# A schedule has few integers on a large LP, so plain branching beats sub-MIPs and strong branching.
+SEARCH = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+}
+KEPT = "Kept the last good plan."
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How the levels divide the work. The upper level's steps run between the stages `edges`."""
+
+    block: int
+    edges: Indices
+    lower_horizon: int
+    tail: bool
+    gap: float
+
+
+@dataclass(frozen=True)
+class Solve:
+    """One solve: `status` is "optimal", "infeasible", "late", "failed", or "refined" if redone."""
+
+    stage: int
+    level: str
+    status: str
+    seconds: float
+    cost: float = np.nan
+    message: str = ""
+
+
+def schedule(
+    stages: Stages,
+    design: Design,
+    stage: int,
+    state: Array,
+    data: Array,
+    plan: Array,
+    limit: float,
+    *,
+    first: bool = False,
+) -> Solve:
+    """The upper level, from the start of a block to the horizon, within `limit` seconds.
+
+    The `first` schedule has no plan to fall back on, so it takes the best that a late solve has.
+    """
+    began = perf_counter()
+    fine = fine_problem(stages, data, stage, stages.horizon).started(stages, stage, state)
+    fine = fine if first else fine.freed(fine.bygones(stages, stage))
+    coarse = coarsen(stages, fine, design.edges, design.block)
+    problem, left = coarse.problem, limit - (perf_counter() - began)
+    if problem.squares.any():
+        found = solve_quadratic(problem, left, design.gap)
+    else:
+        found = LinearSolver(problem.program, **SEARCH).solve(time_limit=left, gap=design.gap)
+    seconds = perf_counter() - began
+    status = _status(found, seconds > limit and not first)
+    if found.values is None or (status != "optimal" and not first):
+        cause = _conflict(stages, problem) if status == "infeasible" else ""
+        return Solve(stage, "upper", status, seconds, message=cause + ("" if first else KEPT))
+    fine.read(stages, coarse.spread @ found.values + coarse.shift, plan, stage, stages.horizon)
+    integer = stages.integer[: stages.declared]
+    plan[:, integer] = plan[:, integer].round()
+    return Solve(stage, "upper", status, seconds, stages.model.sense * found.cost)
+
+
+class LowerLevel:
+    """The LP of the next `lower_horizon` stages, with the plan's integers fixed.
+
+    It holds some spare stages. Moving on by a sample freezes the stage that has passed and wakes a
+    spare one, which changes only bounds and costs: the solver keeps its basis and its factors.
+    When the spares run out, the LP is refilled, and the stages that remain keep their basis.
+    """
+
+    def __init__(self, stages: Stages, design: Design) -> None:
+        self.stages, self.design = stages, design
+        self.reached = -1  # the stage up to which the last solution is in the plan
+        self._first = self._last = self._expires = -1
+        self._head, self._tail = _Cache(), _Cache()
+        self._whole: Problem
+        self._solver: LinearSolver | None = None
+        self._loaded: Problem | None = None
+        self._values = np.empty(0)
+
+    def control(self, stage: int, state: Array, data: Array, plan: Array, limit: float) -> Solve:
+        began = perf_counter()
+        if stage > self._expires:
+            self._refill(stage, state, limit)
+        whole = self._problem(data, plan)
+        end = min(stage + self.design.lower_horizon, self._last)
+        end = self._last if self.design.tail else end
+        # The coarse tail only approximates, so it is no reason to give up the stages before it.
+        for until in dict.fromkeys([self.stages.horizon if self.design.tail else end, end]):
+            problem = self._posed(whole, stage, until, state)
+            found = self._solve(problem, limit - (perf_counter() - began))
+            if found.status != "infeasible":
+                break
+        seconds = perf_counter() - began
+        status = _status(found, seconds > limit)
+        if found.values is None or status != "optimal":
+            self.reached = -1
+            cause = _conflict(self.stages, problem, stage) if status == "infeasible" else ""
+            return Solve(stage, "lower", status, seconds, message=cause + KEPT)
+        problem.read(self.stages, found.values, plan, stage, end)
+        self.reached = end
+        return Solve(stage, "lower", status, seconds)
+
+    def _refill(self, stage: int, state: Array, limit: float) -> None:
+        stages, design = self.stages, self.design
+        if self._solver is not None and stage < self._last:
+            # Frozen controls linger in a degenerate basis, and cutting them off would leave it
+            # nearly singular. A nudge to the state makes the simplex method pivot them out.
+            nudge = 1e-4 * stages.state_units * np.sin(1 + np.arange(stages.states))
+            end = stages.horizon if design.tail else self._last
+            self._solver.update(self._posed(self._whole, stage, end, state + nudge).program)
+            self._solver.solve(time_limit=limit)
+        spare = 0 if stages.curved else max(SPARE_STAGES, design.lower_horizon // 8)
+        self._first, self._expires = stage, stage + spare
+        self._last = min(self._expires + design.lower_horizon, stages.horizon)
+        if design.tail:
+            self._last = int(design.edges[np.searchsorted(design.edges, self._last)])
+
+    def _problem(self, data: Array, plan: Array) -> Problem:
+        """The stages on hand, rebuilt only where their data or their schedule has changed."""
+        stages, design, horizon = self.stages, self.design, self.stages.horizon
+        first, last = self._first, self._last
+        inputs = np.hstack([data, plan[:-1, stages.integer[: stages.declared]]])
+        stale = self._head.outdated((first, last), inputs[first:last])
+        if stale:
+            self._fine = self._whole = fine_problem(stages, data, first, last, plan)
+        if design.tail and last < horizon:
+            if self._tail.outdated((last, horizon), inputs[last:]):
+                rest = fine_problem(stages, data, last, horizon, plan)
+                self._rest = coarsen(stages, rest, design.edges, design.block).problem
+                stale = True
+            if stale:
+                discount = stages.model.discount ** (last - first)
+                self._whole = joined(self._fine, self._rest, discount)
+        return self._whole
+
+    def _posed(self, whole: Problem, stage: int, end: int, state: Array) -> Problem:
+        """With the stages before `stage` frozen, and those from `end` on asleep."""
+        stages = self.stages
+        problem = whole.started(stages, stage, state)
+        program, end = problem.program, end + (end == stages.horizon)
+        when, j = np.divmod(problem.columns, stages.width)
+        row_when, i = np.divmod(problem.rows, stages.height)
+        lower, upper = program.lower.copy(), program.upper.copy()
+        row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
+        if stage > self._first:
+            # The past keeps its last values, and its rows say whatever leads on to this state.
+            past, held = when < stage, when <= stage
+            values = lower.copy()
+            values[past] = self._values[past] if self._carries(problem) else 0
+            lower[past] = upper[past] = values[past]
+            over = row_when < stage
+            activity = program.matrix @ np.where(held & (lower == upper), values, 0)
+            row_lower[over] = row_upper[over] = activity[over]
+        beyond = (when > end) & (j < stages.states)
+        lower[beyond], upper[beyond] = -np.inf, np.inf
+        program = replace(
+            program,
+            cost=np.where(when < end, program.cost, 0),
+            lower=lower,
+            upper=upper,
+            row_lower=row_lower,
+            row_upper=row_upper,
+        )
+        asleep = (row_when >= end) & (i >= stages.states)
+        return replace(problem, program=program).freed(asleep | problem.bygones(stages, stage))
+
+    def _carries(self, problem: Problem) -> bool:
+        """Whether the solver holds the same columns and rows."""
+        old = self._loaded
+        return (
+            old is not None
+            and np.array_equal(old.columns, problem.columns)
+            and np.array_equal(old.rows, problem.rows)
+        )
+
+    def _solve(self, problem: Problem, limit: float) -> Solution:
+        if problem.squares.any():
+            return solve_quadratic(problem, limit)
+        old, carried = self._loaded, self._carries(problem)
+        if self._solver is None or old is None:
+            self._solver = LinearSolver(problem.program)
+        elif carried:
+            self._solver.update(problem.program)
+        else:
+            columns = _places(problem.columns, old.columns)
+            # The first state leaves the basis, along with the rows that used to determine it.
+            columns[problem.columns < self._first * self.stages.width + self.stages.states] = -1
+            self._solver.shift(problem.program, columns, _places(problem.rows, old.rows))
+        found = self._solver.solve(time_limit=limit)
+        if found.status == "infeasible" and self._solver.ray() is None:
+            self._solver = LinearSolver(problem.program)  # unproven: the basis may be to blame
+            found = self._solver.solve(time_limit=limit)
+        self._loaded = problem
+        self._values = np.zeros(len(problem.columns)) if found.values is None else found.values
+        return found
+
+
+class _Cache:
+    """Remembers what a problem was built from."""
+
+    def __init__(self) -> None:
+        self._span, self._inputs = (-1, -1), np.empty(0)
+
+    def outdated(self, span: tuple[int, int], inputs: Array) -> bool:
+        same = span == self._span and np.array_equal(inputs, self._inputs)
+        self._span, self._inputs = span, inputs
+        return not same
+
+
+def _places(keys: Indices, old: Indices) -> Indices:
+    """Where each key stood before, or -1."""
+    return np.where(np.isin(keys, old), np.searchsorted(old, keys), -1)
+
+
+def _status(found: Solution, late: bool) -> str:
+    if found.status == "interrupted":
+        raise KeyboardInterrupt
+    return "late" if late or found.status == "time_limit" else found.status
+
+
+def _conflict(stages: Stages, problem: Problem, since: int = 0) -> str:
+    """What a proof of infeasibility rests on; empty if only the integers are to blame."""
+    program = problem.program
+    solver = LinearSolver(replace(program, cost=0 * program.cost, integer=program.integer & False))
+    ray = solver.ray() if solver.solve().status == "infeasible" else None
+    if ray is None:
+        return ""
+    when, row = np.divmod(problem.rows, stages.height)
+    involved = (np.abs(ray) > 1e-7 * np.abs(ray).max()) & (when >= since)
+    if not involved.any():
+        return ""
+    names = list(dict.fromkeys(stages.rows[i].name for i in np.unique(row[involved])[::-1]))
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    first, last = when[involved].min(), when[involved].max()
+    span = f"stage {first}" if first == last else f"stages {first} to {last}"
+    return f"Within the bounds, {', '.join(names[:4])}{more} cannot hold at {span}. "

@@ -1,0 +1,138 @@
+"""A run of stages at the fine sampling time: the paper's problem (7), or (9) given a schedule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from momentddp.hierarchy.stages import Stages
+from momentddp.program.matrix import Program
+from polynomials import Array, Indices
+
+NO_TERMS = np.empty((0, 3), int)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the linear `program`'s cost plus Σ squares·z², in its first stage's money.
+
+    `columns` and `rows` hold the keys of `Stages`, in rising order.
+    """
+
+    program: Program
+    squares: Array
+    columns: Indices
+    rows: Indices
+
+    def started(self, stages: Stages, stage: int, state: Array) -> Problem:
+        """From this state, which as an estimate may lie outside its bounds."""
+        own = self.columns - stage * stages.width
+        at = np.flatnonzero((own >= 0) & (own < stages.states))
+        values = state[own[at]] / stages.units[own[at]]
+        program = self.program.bounded(at, values, values)
+        program = replace(program, integer=program.integer & ~np.isin(own, own[at]))
+        return replace(self, program=program)
+
+    def freed(self, rows: Indices) -> Problem:
+        """Without the rows in a mask, though they keep their places."""
+        lower = np.where(rows, -np.inf, self.program.row_lower)
+        upper = np.where(rows, np.inf, self.program.row_upper)
+        return replace(self, program=replace(self.program, row_lower=lower, row_upper=upper))
+
+    def bygones(self, stages: Stages, stage: int) -> Indices:
+        """The rows of `stage` that its state has settled: no control can mend them any more."""
+        when, row = np.divmod(self.rows, stages.height)
+        open_to = stages.steered | (stages.scheduled & self.program.integer.any())
+        return (when == stage) & ~open_to[row]
+
+    def read(self, stages: Stages, values: Array, into: Array, first: int, last: int) -> None:
+        """Copy stages first..last-1 of a solution to a plan (horizon + 1, states + controls)."""
+        when, j = np.divmod(self.columns, stages.width)
+        at = (j < stages.declared) & (when >= first) & (when < last + (j < stages.states))
+        into[when[at], j[at]] = values[at] * stages.units[j[at]]
+
+
+def fine_problem(
+    stages: Stages, data: Array, first: int, last: int, plan: Array | None = None
+) -> Problem:
+    """Stages first..last-1, and the terminal one if `last` is the horizon, from any state.
+
+    With a `plan`, its integers are constants, and the rows that hold only them are left out.
+    """
+    width, states = stages.width, stages.states
+    when = np.arange(first, last + 1)
+    used, active = stages.used[when], stages.active[when]
+    entries, constants, squares = stages.coefficients(data, when)
+    if last < stages.horizon:
+        used[-1, states:], active[-1] = False, False
+        entries[-1] = constants[-1] = squares[-1] = 0
+    entries = entries * (stages.units[stages.column_of] / stages.row_units[stages.row_of])
+    constants = constants / stages.row_units
+    if plan is not None:
+        fixed = stages.integer[stages.column_of]
+        known = entries[:, fixed] * plan[when][:, stages.column_of[fixed]]
+        np.add.at(constants.T, stages.row_of[fixed], known.T)
+        used &= ~stages.integer
+        active[:, :-2] &= ~stages.logic
+
+    discounts = stages.model.discount ** (when - first)
+    paid = stages.row_of >= stages.height - 2
+    cost = np.zeros(used.shape)
+    np.add.at(cost.T, stages.column_of[paid], entries[:, paid].T * discounts)
+    active[:, -2:] = False
+
+    # Each row of the dynamics ends with -1 for the state of the next stage.
+    row_of = np.append(stages.row_of, np.arange(states))
+    column_of = np.append(stages.column_of, width + np.arange(states))
+    entries = np.pad(entries, ((0, 0), (0, states)), constant_values=-1.0)
+    t, e = np.nonzero(active[:, row_of] & (entries != 0))
+    kept = used.ravel()[t * width + column_of[e]]
+    t, e = t[kept], e[kept]
+    row_at, column_at = np.cumsum(active) - 1, np.cumsum(used) - 1
+    places = row_at[t * stages.height + row_of[e]], column_at[t * width + column_of[e]]
+    columns, rows = np.flatnonzero(used), np.flatnonzero(active)
+    program = Program(
+        cost=cost[used],
+        offset=float(constants[:, -2:].sum(axis=1) @ discounts),
+        lower=(stages.lower[when] / stages.units)[used],
+        upper=(stages.upper[when] / stages.units)[used],
+        integer=stages.integer[columns % width],
+        stage=first + columns // width,
+        matrix=sparse.csr_array((entries[t, e], places), (len(rows), len(columns))),
+        row_lower=-constants[active],
+        row_upper=np.where(stages.equality, -constants, np.inf)[active],
+        products=NO_TERMS,
+        powers=NO_TERMS,
+    )
+    squares = (squares * stages.units**2 * discounts[:, None])[used]
+    return Problem(program, squares, first * width + columns, first * stages.height + rows)
+
+
+def joined(head: Problem, tail: Problem, discount: float) -> Problem:
+    """Two problems in a row; the head's last states are the tail's first."""
+    shared = int(np.isin(tail.columns, head.columns).sum())
+    before, after = len(head.columns) - shared, len(tail.columns) - shared
+    a, b = head.program, tail.program
+
+    def both(first: Array, second: Array) -> Array:
+        return np.append(first[:before], second)
+
+    left = sparse.hstack([a.matrix, sparse.csr_array((len(head.rows), after))])
+    right = sparse.hstack([sparse.csr_array((len(tail.rows), before)), b.matrix])
+    program = replace(
+        a,
+        cost=both(a.cost, discount * b.cost),
+        offset=a.offset + discount * b.offset,
+        matrix=sparse.vstack([left, right], format="csr"),
+        row_lower=np.append(a.row_lower, b.row_lower),
+        row_upper=np.append(a.row_upper, b.row_upper),
+        **{n: both(getattr(a, n), getattr(b, n)) for n in ("lower", "upper", "integer", "stage")},
+    )
+    return Problem(
+        program,
+        both(head.squares, discount * tail.squares),
+        both(head.columns, tail.columns),
+        np.append(head.rows, tail.rows),
+    )

@@ -1,0 +1,111 @@
+"""The entry point: check the options, schedule, and run the lower level on the nominal case."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from momentddp.errors import InfeasibleError, ModelError, SolverError
+from momentddp.hierarchy.information import Information, nominal
+from momentddp.hierarchy.kalman import Observer
+from momentddp.hierarchy.levels import Design, Solve, schedule
+from momentddp.hierarchy.loop import Rules, run_loop
+from momentddp.hierarchy.result import HierarchyResult, announced
+from momentddp.hierarchy.stages import Stages
+from momentddp.model import Model, checks
+from momentddp.model.model import checked
+from polynomials import Array
+
+
+def solve_hierarchy(
+    model: Model,
+    *,
+    block: int,
+    upper_step: int | None = None,
+    lower_horizon: int | None = None,
+    tail: bool = True,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+) -> HierarchyResult:
+    """Schedule a linear model's integers by a coarse MILP, and control it by a fine LP.
+
+    Integer controls are held for `block` stages. The upper level takes `upper_step` stages at a
+    time (default: a block), and stops at the relative `gap` or after `time_limit` seconds. At each
+    stage the lower level looks `lower_horizon` stages ahead (default: to the end), and with `tail`
+    on to the end in the upper level's steps, so that it spares a store that is needed later.
+
+    The result is the run in which the parameters come true, and the start and the noise are at
+    their means. Its `closed_loop` adds noise, sensors, forecasts and rescheduling.
+    """
+    model = checked(model)
+    design = _design(model, block, upper_step, lower_horizon, tail, gap)
+    limit = np.inf if time_limit is None else checks.positive(time_limit, "`time_limit`")
+    information = nominal(model)
+    stages = Stages(model, information.expected)
+    solves: list[Solve] = []
+    while True:
+        design, plan = _first_schedule(stages, design, information, limit, solves)
+        run = run_loop(stages, design, plan, information, Observer(), Rules())
+        # Constraints that hold on average over a step may fail inside it: look closer there.
+        stuck = [solve.stage for solve in run.solves if solve.status == "infeasible"]
+        unclear = np.zeros(stages.horizon + 1, bool)
+        for stage in stuck:
+            unclear[stage : stage + design.lower_horizon] = True
+        edges = np.union1d(design.edges, np.flatnonzero(unclear))
+        if len(edges) == len(design.edges):
+            run = replace(run, solves=(*solves, *run.solves))
+            return announced(HierarchyResult(model, design, plan, run))
+        design = replace(design, edges=edges)
+        note = f"The lower level could not follow it from stage {stuck[0]}; took finer steps there."
+        solves[-1] = replace(solves[-1], status="refined", message=note)
+
+
+def _first_schedule(
+    stages: Stages, design: Design, information: Information, limit: float, solves: list[Solve]
+) -> tuple[Design, Array]:
+    """Halve the steps while there is no schedule: only single stages prove that there is none."""
+    plan = np.zeros((stages.horizon + 1, stages.declared))
+    start, data = information.start, information.expected
+    while True:
+        solve = schedule(stages, design, 0, start, data, plan, limit, first=True)
+        if not np.isnan(solve.cost):
+            note = "" if solve.status == "optimal" else "Took the best schedule found so far."
+            solves.append(replace(solve, message=note))
+            return design, plan
+        if solve.status != "infeasible":
+            cause = "ran out of time" if solve.status == "late" else "failed"
+            raise SolverError(
+                f"The upper level {cause} before it had a schedule. Raise `upper_step` or "
+                "`time_limit`, or narrow the widest bounds."
+            )
+        if len(design.edges) > stages.horizon:
+            raise InfeasibleError(
+                f"No plan is feasible with the integer controls held for {design.block} stage(s). "
+                + (solve.message.strip() or "Shorten `block`, or pay for a constraint in the cost.")
+            )
+        solves.append(replace(solve, status="refined", message="No schedule; halved the steps."))
+        middles = (design.edges[:-1] + design.edges[1:]) // 2
+        design = replace(design, edges=np.union1d(design.edges, middles))
+
+
+def _design(
+    model: Model, block: int, step: int | None, ahead: int | None, tail: bool, gap: float
+) -> Design:
+    horizon = model.horizon
+    if horizon is None:
+        raise ModelError("solve_hierarchy needs a finite horizon; solve_grid takes infinite ones.")
+    block = checks.count(block, "`block`, in stages,")
+    step = block if step is None else checks.count(step, "`upper_step`, in stages,")
+    if block % step:
+        divisors = [n for n in range(1, min(block, horizon) + 1) if block % n == 0]
+        nearest = sorted(sorted(divisors, key=lambda n: abs(n - step))[:2])
+        raise ModelError(
+            f"The upper step of {step} stages does not divide the block of {block}, so a switch "
+            f"would fall inside a step. Try upper_step={' or '.join(map(str, nearest))}."
+        )
+    ahead = horizon if ahead is None else checks.count(ahead, "`lower_horizon`, in stages,")
+    if checks.number(gap, "`gap`") < 0:
+        raise ModelError(f"`gap` cannot be negative, but is {gap}.")
+    edges = np.append(np.arange(0, horizon, min(step, horizon)), horizon)
+    return Design(min(block, horizon), edges, min(ahead, horizon), bool(tail), float(gap))
