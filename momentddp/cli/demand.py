@@ -62,6 +62,12 @@ def read(args: argparse.Namespace) -> tuple[Array | None, Array | None]:
     return heating, cooling
 
 
+def describe(args: argparse.Namespace, heating: Array, cooling: Array) -> str:
+    """One sentence, from which the user can see that the file was read as meant."""
+    hot, cold = (", ".join(f"{x:.4g}" for x in load) for load in (heating, cooling))
+    return f"Demand from {args.demand.name}, in kW from May: heating {hot}; cooling {cold}."
+
+
 def _column(table: Table, load: str, wish: str | None) -> int | None:
     from momentddp.io.series.layout import words
     from momentddp.io.series.request import quoted

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from momentddp.errors import DataError
+from momentddp.errors import DataError, MomentDDPError
+from momentddp.io.atomic import replacing, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +21,7 @@ if TYPE_CHECKING:
     from momentddp.model import Model
 
 RESULT_FILE = "result.mddp"
+PAGE_FILE = "report.html"
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Report:
     """`findings` are rows of a name, a value and what it means. Keys name the files."""
 
     title: str
-    model: Model
+    model: Model | None
     findings: Sequence[tuple[str, str, str]]
     notes: Sequence[str] = ()
     figures: Mapping[str, Callable[[], Figure]] = field(default_factory=dict)
@@ -60,16 +65,70 @@ def prepare(folder: Path) -> None:
 
 
 def write(report: Report, folder: Path, command: str) -> None:
-    import matplotlib
+    """The result first, because all else can be made from it. No file's failure stops another."""
+    from momentddp.io.tables import write_csv
 
-    matplotlib.use("Agg")
-    import matplotlib.pyplot as plt
-
+    output = Output(folder)
+    if report.result is not None:
+        with output.file(RESULT_FILE) as path:
+            report.result.save(path)
     for name, table in report.tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False)
-    for name, draw in report.figures.items():
-        figure = draw()
-        figure.savefig(folder / f"{name}.png", dpi=160)
-        figure.savefig(folder / f"{name}.pdf")
-        plt.close(figure)
-    print(f"Wrote to {folder}: {', '.join([*report.figures, *report.tables])}.")
+        with output.file(f"{name}.csv") as path:
+            write_csv(table, path)
+    pictures = output.figures(report.figures, ("png", "pdf"))
+    with output.file(PAGE_FILE) as path:
+        from momentddp.cli.page import page
+
+        write_text(path, page(report, command, pictures, output.problems))
+    output.finish()
+
+
+@dataclass(frozen=True)
+class Output:
+    """A folder, with the files written to it and what went wrong with the others."""
+
+    folder: Path
+    written: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def file(self, name: str) -> Iterator[Path]:
+        name = re.sub(r"[^\w.-]", "_", name)
+        try:
+            yield self.folder / name
+        except Exception as error:
+            kind = "" if isinstance(error, MomentDDPError) else f"{type(error).__name__}: "
+            self.problems.append(f"{name} could not be made. {kind}{error}")
+        else:
+            self.written.append(name)
+
+    def figures(
+        self, figures: Mapping[str, Callable[[], Figure]], formats: Sequence[str]
+    ) -> dict[str, bytes]:
+        """Write each figure in each format. Returns their content in the first."""
+        import matplotlib
+
+        matplotlib.use("Agg")
+        import matplotlib.pyplot as plt
+
+        contents: dict[str, bytes] = {}
+        for name, draw in figures.items():
+            figure = None
+            for suffix in formats:
+                with self.file(f"{name}.{suffix}") as path:
+                    figure, content = figure or draw(), BytesIO()
+                    figure.savefig(content, format=suffix, dpi=160)
+                    contents.setdefault(name, content.getvalue())
+                    with replacing(path) as stream:
+                        stream.write(content.getvalue())
+                if name not in contents:
+                    break
+            if figure is not None:
+                plt.close(figure)
+        return contents
+
+    def finish(self) -> None:
+        if self.written:
+            print(f"Wrote to {self.folder}: {', '.join(self.written)}.")
+        if self.problems:
+            raise DataError("\n".join(self.problems))

@@ -124,10 +124,10 @@ def decode(nodes: Nodes, symbols: Mapping[str, sympy.Symbol]) -> sympy.Basic:
 
 def _unevaluated(name: str, arguments: list[sympy.Basic]) -> sympy.Basic:
     kind = operations()[name]
-    if name in ("ExprCondPair", "And", "Or"):
-        # These constructors simplify whatever they are told, which can take exponential time.
+    if name in ("ExprCondPair", "UnevaluatedExpr", "And", "Or"):
+        # These take no `evaluate=False`, and simplifying logic can take exponential time.
         node = sympy.Basic.__new__(kind, *arguments)
-        if name != "ExprCondPair":
+        if name in ("And", "Or"):
             node._argset = frozenset(arguments)
         return node
     return kind(*arguments, evaluate=False)

@@ -140,7 +140,8 @@ def _per_stage(values: Array) -> Any:
 
 
 def _symbol(symbol: sympy.Symbol) -> Json:
-    entry = {"name": symbol.name, "assumptions": dict(sorted(symbol.assumptions0.items()))}
+    facts = getattr(symbol, "_assumptions_orig", symbol.assumptions0)  # as the user gave them
+    entry = {"name": symbol.name, "assumptions": {k: v for k, v in facts.items() if v is not None}}
     return entry | ({"dummy": symbol.dummy_index} if symbol.is_Dummy else {})
 
 

@@ -1,89 +1,205 @@
-"""A model as typeset mathematics."""
+"""A model as typeset mathematics, in the LaTeX that both MathJax and matplotlib understand."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import sympy
+from sympy.printing.latex import LatexPrinter, greek_letters_set
 
 from momentddp.model.laws import Discrete, Law, Normal, Uniform
 from momentddp.model.model import Model
+from momentddp.model.parts import Constraint, Control, Noise, Parameter, State
 
-_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": "<", ">": ">"}
+MOST_LINES = 12  # of one kind
+MOST_TERMS = 40  # of one sum
+MOST_NODES = 1500  # of one expression
+
+_ESCAPES = {"\\": r"{\backslash}", "^": r"{\wedge}", "~": r"{\sim}", " ": r"\ "}
+_ESCAPES |= {sign: "{" + sign + "}" for sign in "<>=+-*/:"}
+
+
+@dataclass(frozen=True)
+class Line:
+    """`formula` is LaTeX. `heading` and `note` are plain text, and may hold the user's names."""
+
+    heading: str
+    formula: str
+    note: str = ""
 
 
 def text(name: str) -> str:
     """Any name as upright text that means nothing to LaTeX."""
-    safe = re.sub(r"[\\^~ {}$&#_%]", lambda m: _ESCAPES.get(m[0], "\\" + m[0]), name)
+    spaced = " ".join(str(name).split())
+    safe = re.sub(r"[\\^~ {}$&#_%<>=+*/:-]", lambda m: _ESCAPES.get(m[0], "\\" + m[0]), spaced)
     return rf"\mathrm{{{safe}}}"
 
 
-def model_lines(model: Model) -> list[tuple[str, str]]:
-    """A heading and a formula for each part of the model, which may be incomplete."""
-    names = {
-        s: text(s.name) for s in model.symbols if not re.fullmatch(r"[A-Za-z](_?\d+)?", s.name)
-    }
+def number(value: float) -> str:
+    mantissa, _, exponent = f"{value + 0.0:.6g}".partition("e")
+    power = f"10^{{{int(exponent or 0)}}}"
+    return mantissa if not exponent else power if mantissa == "1" else rf"{mantissa} \cdot {power}"
 
-    def show(expression: sympy.Expr) -> str:
-        short = {x: sympy.Float(x, 6) for x in expression.atoms(sympy.Float)}
-        with sympy.evaluate(False):
-            expression = expression.xreplace(short)
-        return str(sympy.latex(expression, symbol_names=names, mul_symbol="dot"))
 
-    lines = []
-    if model.sense:
-        end = r"\infty" if model.horizon is None else model.horizon - 1
-        weight = "" if model.discount == 1 else rf"{model.discount:g}^t \,"
-        total = rf"\sum_{{t=0}}^{{{end}}} {weight} \left[{show(model.stage_cost)}\right]"
-        lines.append(("minimise" if model.sense > 0 else "maximise", total))
-        if model.terminal_cost != 0:
-            lines.append(("plus, at the end", show(model.terminal_cost)))
-    lines += [("dynamics", f"{{{show(x)}}}^+ = {show(f)}") for x, f in model.transitions.items()]
-    for constraint in (*model.constraints, *model.terminal_constraints):
-        heading = "subject to" if constraint in model.constraints else "at the end"
-        relation = "=" if constraint.equality else r"\geq"
-        stages = "" if constraint.stages is None else rf",\ t \in {_set(sorted(constraint.stages))}"
-        lines.append((heading, f"{show(constraint.expression)} {relation} 0{stages}"))
-    for part in model.variables:
-        box = rf"{show(part.symbol)} \in [{np.min(part.lower):g}, {np.max(part.upper):g}]"
-        box += (r" \cap \mathbb{Z}" if part.integer else "") + (
-            part.unit and rf"\ {text(part.unit)}" or ""
-        )
-        if part in model.states:
-            lines.append(("state", rf"{box},\ {text('from ')} {_law(part.initial)}"))  # type: ignore[union-attr]
-        else:
-            varies = np.ptp(part.lower) or np.ptp(part.upper)
-            lines.append(("control", box + (text(", by stage") if varies else "")))
-    for noise in model.noises:
-        law = _law(noise.laws[0]) if len(set(noise.laws)) == 1 else text("one law a stage")
-        heading = "observed noise" if noise.observed else "unobserved noise"
-        lines.append((heading, rf"{', '.join(map(show, noise.symbols))} \sim {law}"))
-    for parameter in model.parameters:
-        values = parameter.values if np.ptp(parameter.values) else parameter.values[:1]
-        lines.append(("parameter", f"{show(parameter.symbol)} = {_listed(values)}"))
-    return lines
+def _name(name: str) -> str:
+    found = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+)|(\d+))?", name)
+    if not found:  # without quotes, a name such as `a-b` would read as a difference
+        return text(name if re.fullmatch(r"\w+", name) else f"“{name}”")
+    base, index = found[1], found[2] or found[3]
+    greek = base in greek_letters_set and base not in ("omicron", "lamda")
+    shown = f"{{\\{base}}}" if greek else base if len(base) == 1 else text(base)
+    return shown + (f"_{{{text(index)}}}" if index else "")
+
+
+class _Printer(LatexPrinter):
+    def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
+        return _name(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Float(self, value: sympy.Float) -> str:
+        return number(float(value))
+
+    def _print_Add(self, total: sympy.Expr, order: str | None = None) -> str:
+        if len(total.args) <= MOST_TERMS:
+            return str(super()._print_Add(total, order))
+        return self._print(sympy.Add(*total.args[:MOST_TERMS])) + r" + \cdots"
+
+    def _print_Piecewise(self, node: sympy.Piecewise) -> str:
+        def case(value: sympy.Expr, when: sympy.Basic) -> str:
+            where = (
+                text("otherwise") if when == sympy.true else text("if") + r"\ " + self._print(when)
+            )
+            return rf"{self._print(value)}\ \ {where}"
+
+        cases = (case(*pair.args) for pair in node.args)
+        return r"\left\{" + r";\ \ ".join(cases) + r"\right\}"
+
+
+def _formula(expression: sympy.Expr) -> str:
+    shown = sympy.Add.make_args(expression)[:MOST_TERMS]
+    nodes = (node for term in shown for node in sympy.preorder_traversal(term))
+    if next(islice(nodes, MOST_NODES, None), None) is not None:
+        return text("(too long to show)")
+    return str(_Printer({"mul_symbol": "dot"}).doprint(expression))
+
+
+def model_lines(model: Model) -> list[Line]:
+    """The parts of a model, which may be incomplete. Long lists and sums are cut short."""
+    observed = [noise for noise in model.noises if noise.observed]
+    unobserved = [noise for noise in model.noises if not noise.observed]
+    return [
+        *_objective(model),
+        *_section("dynamics", list(model.transitions.items()), _dynamics),
+        *_section("subject to", model.constraints, _constraint),
+        *_section("at the end", model.terminal_constraints, _constraint),
+        *_section("states", model.states, _variable),
+        *_section("controls", model.controls, _variable),
+        *_section("observed noise", observed, _noise),
+        *_section("unobserved noise", unobserved, _noise),
+        *_section("parameters", model.parameters, _parameter),
+    ]
 
 
 def model_latex(model: Model) -> str:
-    rows = [rf"\text{{{heading}}} \quad & {formula}" for heading, formula in model_lines(model)]
+    rows = [
+        rf"{text(line.heading)} \quad & {line.formula}"
+        + (rf" \qquad {text(line.note)}" if line.note else "")
+        for line in model_lines(model)
+    ]
     return r"\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}"
 
 
+def _section(
+    heading: str, parts: Sequence[Any], show: Callable[[Any], tuple[str, str]]
+) -> Iterator[Line]:
+    for place, part in enumerate(parts[:MOST_LINES]):
+        yield Line("" if place else heading, *show(part))
+    if len(parts) > MOST_LINES:
+        yield Line("", r"\cdots", f"and {len(parts) - MOST_LINES} more")
+
+
+def _objective(model: Model) -> Iterator[Line]:
+    if not model.sense:
+        return
+    random = model.noises or any(np.ptp(state.initial.support) for state in model.states)
+    mean = r"\mathbb{E}\," if random else ""
+    end = r"\infty" if model.horizon is None else model.horizon - 1
+
+    def weighted(power: Any, cost: sympy.Expr) -> str:
+        weight = "" if model.discount == 1 else rf"{model.discount:g}^{{{power}}}"
+        return rf"{weight}\left[{_formula(cost)}\right]"
+
+    total = rf"{mean}\sum_{{t=0}}^{{{end}}} {weighted('t', model.stage_cost)}"
+    yield Line("minimise" if model.sense > 0 else "maximise", total)
+    if model.terminal_cost != 0:
+        yield Line("", rf"+\,{mean}{weighted(model.horizon, model.terminal_cost)}", "at the end")
+
+
+def _dynamics(item: tuple[sympy.Symbol, sympy.Expr]) -> tuple[str, str]:
+    return f"{{{_formula(item[0])}}}^{{+}} = {_formula(item[1])}", ""
+
+
+def _constraint(constraint: Constraint) -> tuple[str, str]:
+    """Terms stand on the side where they are positive, which is mostly how they were written."""
+    terms = sympy.Add.make_args(constraint.expression)
+    lesser = sympy.Add(*(-term for term in terms if term.could_extract_minus_sign()))
+    greater = sympy.Add(*(term for term in terms if not term.could_extract_minus_sign()))
+    if constraint.equality or lesser.is_number:
+        relation = "=" if constraint.equality else r"\geq"
+        formula = f"{_formula(greater)} {relation} {_formula(lesser)}"
+    else:
+        formula = rf"{_formula(lesser)} \leq {_formula(greater)}"
+    if constraint.stages is not None:
+        formula += rf",\quad t \in \{{{_listed(sorted(constraint.stages))}\}}"
+    unnamed = re.search(" (<=|>=|==) ", constraint.name)  # its name is then its own formula
+    return formula, "" if unnamed else constraint.name
+
+
+def _variable(part: State | Control) -> tuple[str, str]:
+    box = (
+        rf"{_formula(part.symbol)} \in [{number(np.min(part.lower))}, {number(np.max(part.upper))}]"
+    )
+    box += r" \cap \mathbb{Z}" if part.integer else ""
+    notes = [str(part.unit)] if part.unit else []
+    if isinstance(part, State):
+        box += rf",\quad {text('from')}\ {_law(part.initial)}"
+    elif np.ptp(part.lower) or np.ptp(part.upper):
+        notes.append("narrower at some stages")
+    return box, "; ".join(notes)
+
+
+def _noise(noise: Noise) -> tuple[str, str]:
+    formula = rf"{', '.join(map(_formula, noise.symbols))} \sim {_law(noise.laws[0])}"
+    same = all(law is noise.laws[0] or law == noise.laws[0] for law in noise.laws)
+    return formula, "" if same else "at stage 0; each stage has its own law"
+
+
+def _parameter(parameter: Parameter) -> tuple[str, str]:
+    values = parameter.values if np.ptp(parameter.values) else parameter.values[:1]
+    note = f"{len(values)} values, from {values.min():.6g} to {values.max():.6g}"
+    return f"{_formula(parameter.symbol)} = {_listed(values)}", note if len(values) > 6 else ""
+
+
 def _listed(values: Any) -> str:
-    shown = [f"({_listed(v)})" if np.ndim(v) else f"{v:g}" for v in values[:6]]
-    return ", ".join(shown + [r"\ldots"] * (len(values) > 6))
-
-
-def _set(values: Any) -> str:
-    return rf"\{{{_listed(values)}\}}"
+    shown = [f"({_listed(v)})" if np.ndim(v) else number(v) for v in values[:6]]
+    return r",\ ".join(shown + [r"\ldots"] * (len(values) > 6))
 
 
 def _law(law: Law) -> str:
     if isinstance(law, Uniform):
-        return rf"\mathrm{{Uniform}}({law.a:g}, {law.b:g})"
+        return rf"\mathrm{{Uniform}}({_listed([law.a, law.b])})"
     if isinstance(law, Normal):
-        return rf"\mathrm{{Normal}}({law.mean:g}, {law.std:g})"
-    assert isinstance(law, Discrete)
-    return _listed(law.values) if len(law.values) == 1 else _set(law.values)
+        cut = rf"\ {text('cut at')}\ {law.truncate:g}\sigma"
+        return rf"\mathrm{{Normal}}({_listed([law.mean, law.std])}){cut}"
+    if not isinstance(law, Discrete):
+        return text(type(law).__name__)
+    if len(law.values) == 1:
+        return _listed(law.values)
+    odds = rf"\ {text('with probabilities')}\ {_listed(law.probabilities)}"
+    return rf"\{{{_listed(law.values)}\}}" + (odds if np.ptp(law.probabilities) else "")

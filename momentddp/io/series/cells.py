@@ -25,7 +25,8 @@ _MISSING = re.compile(
     r"|#(n/?[av]|div/0!|value!|wert!|ref!|num!|name\?|null!)",
     re.IGNORECASE,
 )
-_CURRENCY = re.compile(r"\s*(?:[€$£¥]|EUR|USD|CHF|GBP|[DNS]KK|[NS][OE]K|PLN)\s*")
+_MONEY = r"[€$£¥]|EUR|USD|CHF|GBP|DKK|NOK|SEK|PLN"
+_UNIT = re.compile(rf" ?(?:(?:{_MONEY})(?:/[kM]Wh)? ?|(?<=[\d ])(?:[kMG]?Wh?|°C)$)")
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -43,7 +44,7 @@ def number(cell: str, decimal: str) -> float | None:
         return float(cell)
     if not _PLAIN.fullmatch(cell):
         cell = unicodedata.normalize("NFKC", cell).translate(str.maketrans("−–’", "--'"))
-        cell = _CURRENCY.sub("", cell, count=1).removeprefix("'")
+        cell = _UNIT.sub("", cell, count=1).removeprefix("'")
         cell = re.sub(r"^\((.*)\)$", r"-\1", cell)  # an accountant's negative
         cell = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell)  # Fortran's exponent
     if cell.endswith("-"):
@@ -54,8 +55,8 @@ def number(cell: str, decimal: str) -> float | None:
     return float(cell.replace(group, "").replace(" ", "").replace("'", "").replace(",", "."))
 
 
-def currency(cell: str) -> str:
-    found = _CURRENCY.search(cell)
+def unit(cell: str) -> str:
+    found = _UNIT.search(cell)
     return found[0].strip() if found else ""
 
 

@@ -198,9 +198,9 @@ def _date_in_parts(table: Table) -> Array | None:
 
 
 def _time_of_day(table: Table, values: int) -> tuple[Array | float, Array | None]:
-    for column in table.of_kind(Kind.CLOCK)[:1]:
-        written = [cells.interval_start(cell) or "?" for cell in table.columns[column]]
-        return _times(table, column, written)
+    for clock in table.of_kind(Kind.CLOCK)[:1]:
+        written = [cells.interval_start(cell) or "?" for cell in table.columns[clock]]
+        return _times(table, clock, written)
     column, minute = _named(table, _HOUR_NAME), _named(table, "minutes?")
     if column is None or column == values:
         return 0.0, None

@@ -37,7 +37,7 @@ _OTHER_FORMATS = {
     b"version https://git-lfs": "a Git LFS pointer, and not the data",
 }
 _RESAVE = "Save the table as CSV or xlsx."
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_INVISIBLE = re.compile("[\0\ufeff\u200b\u200e\u200f\x1a]")
 
 
 def read_rows(request: Request) -> Rows:
@@ -108,6 +108,8 @@ def _decoded(content: bytes, request: Request) -> str:
     head = content[:2000]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding is None and content.startswith(codecs.BOM_UTF8):
+        return content.decode(errors="replace")
     for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
             text = content.decode(attempt).rstrip("\0")
@@ -115,7 +117,7 @@ def _decoded(content: bytes, request: Request) -> str:
             raise request.error(f"there is no {request.spell('encoding', attempt)}.") from None
         except UnicodeError:
             continue
-        if "\0" not in text:
+        if len(re.findall("[\0-\x08]", text[:2000])) < 8:
             return text
     raise request.error(
         f"this is not {encoding or 'any usual'} text. {_RESAVE} "

@@ -22,6 +22,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|(in )?\S{1,5} ?/ ?\S{1,5}|[kMGT]?(Wh?|VA|J)(_?(th|el))?|°.?|deg ?C?|[%€$£Kmsh-]"
     r"|EUR|USD|CHF|GBP|UTC|CES?T|rad|N\.?m|m[3³]|bar|[kh]?Pa|(?i:units?|einheit|hh:mm|.*yyyy.*)"
 )
+_NEARLY_NUMBER = re.compile(r"(?i)[-+]?(inf(inity)?|∞)|[-+<>~]?[\d.,]*\d\S{0,3}|#+")
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|summe|somme|gesamt|mean|average|avg|mittelwert|min(imum)?|max(imum)?)\b"
 )
@@ -144,7 +145,7 @@ def find_table(source: Rows, request: Request) -> Table:
     if not any(found in _VALUES for found in kinds):
         raise request.error(
             f"no numbers were found; the last row reads {quoted(rows[-1], 4)}. "
-            f"If it has several cells, give {request.spell('separator', ...)}.",
+            f"If they are there but run together, give {request.spell('separator', ...)}.",
             numbers[-1],
         )
     first, headers = _beginning(rows, numbers, kinds, request)
@@ -230,10 +231,7 @@ def _beginning(
             f"Give the header's row with {request.spell('header', ...)}."
         )
     # Rows of data that are damaged or empty must not pass for titles.
-    while first and not _is_header(rows[first - 1], kinds, rows[: first - 1]):
-        above = rows[first - 1]
-        if _is_comment(above) or not (_fit(above, kinds)[0] or all(map(is_missing, above))):
-            break
+    while first and _is_damaged_data(rows[first - 1], kinds, rows[: first - 1]):
         first -= 1
     candidates = [row for row in rows[:first] if _is_header(row, kinds, [])][::-1]
     if len(kinds) == 1:
@@ -255,6 +253,25 @@ def _first_data(rows: list[list[str]], kinds: list[Kind]) -> int | None:
             if not (lone and any(not values and names > 1 for values, names in titles)):
                 return place
     return next((place for place, row in enumerate(rows) if _fit(row, kinds)[0]), None)
+
+
+def _is_damaged_data(row: list[str], kinds: list[Kind], above: list[list[str]]) -> bool:
+    if _is_comment(row) or _is_units(row, kinds):
+        return False
+    if _fit(row, kinds)[0]:
+        return not _is_header(row, kinds, above)
+    if set(kinds) - {Kind.NUMBER, Kind.MISSING}:
+        return False  # it would have a date or a label of its own
+    if all(is_missing(cell) or _NEARLY_NUMBER.fullmatch(cell) for cell in row):
+        return True
+    # Right under a name, more text is a value gone wrong; under a title, it is the name.
+    if not above or len(above[-1]) != len(row) or _is_comment(above[-1]):
+        return False
+    if not _is_header(above[-1], kinds, []):
+        return False
+    if len(kinds) > 1:
+        return len(set(row)) == 1
+    return " " not in above[-1][0] or bool(re.search(r"\d[.,]\d", row[0]))
 
 
 def _is_pandas_header(row: list[str]) -> bool:
@@ -280,6 +297,8 @@ def _is_units(row: list[str], kinds: list[Kind]) -> bool:
 
 
 def _is_comment(row: list[str]) -> bool:
+    if row[0].startswith(("```", "====", "-----")):
+        return True
     # A run of # alone is what a spreadsheet shows for a value that does not fit.
     return row[0][:1] == "#" and not is_missing(row[0]) and not re.fullmatch("##+", row[0])
 

@@ -157,8 +157,9 @@ def _combined(pieces: pd.DataFrame, line: Timeline, how: str) -> Array:
         return least if how == "min" else most
     if how == "sum":
         return np.add.reduceat(values * (spans / np.diff(line.edges)[pieces["row"]]), firsts)
-    shares = spans / pieces.groupby("stage")["span"].transform("sum").to_numpy()
-    return np.clip(np.add.reduceat(values * shares, firsts), least, most)
+    weights = spans / spans.max()
+    means = np.add.reduceat(values * weights, firsts) / np.add.reduceat(weights, firsts)
+    return np.clip(means, least, most)  # so that a constant stays exactly itself
 
 
 def _check_count(count: int, leftover: bool, line: Timeline, request: Request) -> None:
@@ -223,6 +224,8 @@ def duration(span: float) -> str:
 
 def _notes(line: Timeline, used: np.ndarray, stages: int, request: Request) -> list[str]:
     notes = []
+    if isinstance(line.zone, str) and request.timezone is None:
+        notes.append("the clock follows daylight saving")
     if holes := int(np.isnan(line.values[used]).sum()):
         notes.append(f"{holes} missing, settled by {request.spell('missing', request.missing)}")
     if request.step is not None and len(used) != stages:

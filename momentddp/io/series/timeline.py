@@ -115,7 +115,9 @@ def _evident_zone(wall: pd.DatetimeIndex, blank: np.ndarray) -> str | None:
         if (times.isna() & ~blank).any():
             return np.inf
         spans = np.diff(np.sort(times.dropna().as_unit("us").asi8))
-        return (np.abs(spans - usual) > _SLACK * usual).sum() + (blank & times.notna()).sum()
+        # A blank row is evidence only at 02:00, which most zones skip; elsewhere it is a hole.
+        holes = blank & (times.notna() | (wall.hour != 2))
+        return (np.abs(spans - usual) > _SLACK * usual).sum() + holes.sum()
 
     if usual > _DAY / 24 or not flaws(None):
         return None
@@ -150,9 +152,9 @@ def _with_gaps(line: Timeline, starts: np.ndarray, lone: int, request: Request) 
     within = np.arange(len(source)) - np.repeat(np.cumsum(counts) - counts, counts)
     absent = within > 0
     edges = np.append(starts[source] + within * (spans // counts)[source], end)
-    for place in np.flatnonzero(absent) if monthly else ():
-        month = line.times([starts[source[place]]]) + pd.DateOffset(months=int(within[place]))
-        edges[place] = month.as_unit("us").asi8[0]
+    for hole in np.flatnonzero(absent) if monthly else ():
+        month = line.times([starts[source[hole]]]) + pd.DateOffset(months=int(within[hole]))
+        edges[hole] = month.as_unit("us").asi8[0]
     return replace(
         line,
         values=np.where(absent, np.nan, line.values[source]),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from momentddp.io.series.cells import Exact, Kind, currency, is_missing, number
+from momentddp.io.series.cells import Exact, Kind, is_missing, number, unit
 from momentddp.io.series.layout import Table
 from momentddp.io.series.separators import SPACES
 from polynomials import Array
@@ -31,8 +31,8 @@ def read_values(table: Table, column: int) -> Array:
                 "is not a number. Mend it, or empty the cell if the value is missing. "
                 f"If the table starts further down, give {request.spell('header', ...)}.",
             )
-    for cell in _first_of_each({cell: currency(cell) for cell in readings})[1:2]:
-        raise refuse(cell, "is in another currency than the rows above it.")
+    for cell in _first_of_each({cell: unit(cell) for cell in readings})[1:2]:
+        raise refuse(cell, "has another unit than the rows above it.")
 
     mark = request.decimal or _evident_mark(readings)
     if mark is None and (unclear := [c for c, (a, b) in readings.items() if a != b]):

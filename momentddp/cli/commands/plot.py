@@ -1,0 +1,46 @@
+"""Draw the figures of a saved result."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from momentddp.cli import report
+from momentddp.errors import DataError
+
+FORMATS = ("png", "pdf", "svg")
+
+
+def main(words: list[str], command: str) -> int:
+    parser = argparse.ArgumentParser(prog="momentddp plot", description=__doc__)
+    parser.add_argument(
+        "result",
+        type=Path,
+        metavar="RESULT",
+        help="a saved result or checkpoint, or an --out folder",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="where to write (default: beside the result)"
+    )
+    parser.add_argument("--figure", nargs="+", metavar="NAME", help="only these (default: all)")
+    parser.add_argument("--format", nargs="+", choices=FORMATS, default=["png"])
+    args = parser.parse_args(words)
+    if args.out and args.out.suffix[1:].lower() in FORMATS:
+        parser.error("--out names a folder, because a result has several figures")
+
+    from momentddp.loading import load
+
+    path = args.result / report.RESULT_FILE if args.result.is_dir() else args.result
+    result = load(path)
+    figures = result.figures()
+    for name in args.figure or ():
+        if name not in figures:
+            raise DataError(f"{path} has no figure '{name}'. It has: {', '.join(figures)}.")
+    # Several results may share a folder, and must not overwrite each other's figures.
+    prefix = "" if args.out or path.name == report.RESULT_FILE else f"{path.stem}_"
+    output = report.Output(args.out or path.parent)
+    report.prepare(output.folder)
+    print(repr(result))
+    output.figures({prefix + name: figures[name] for name in args.figure or figures}, args.format)
+    output.finish()
+    return 0

@@ -1,0 +1,1 @@
+"""`momentddp sweep`: the runs to make (`plan`), one run (`runs`), and where (`workers`)."""
