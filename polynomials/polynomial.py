@@ -121,6 +121,10 @@ class Polynomial:
     def __neg__(self) -> Polynomial:
         return self.with_coefficients(-self.coefficients)
 
+    def __abs__(self) -> Polynomial:
+        """With the coefficients' absolute values."""
+        return self.with_coefficients(np.abs(self.coefficients))
+
     def __add__(self, other: Polynomial | float | Array) -> Polynomial:
         if not isinstance(other, Polynomial):
             other = Polynomial.constant(other, self.variables, self.chebyshev)
@@ -202,6 +206,14 @@ class Polynomial:
         while parts:
             result = result * value + parts.pop()
         return result
+
+    def composed(self, inner: Polynomial) -> Polynomial:
+        """p(inner(z)), where the stack `inner` has a row for each variable of p."""
+        own, total = inner.variables, inner.variables + self.variables
+        result, wide = self.embedded(range(own, total), total), inner.embedded(range(own), total)
+        for variable in np.flatnonzero(self.exponents.any(axis=0)):
+            result = result.substituted(own + variable, wide[variable])
+        return result.restricted(range(own))
 
     def in_basis(self, chebyshev: bool) -> Polynomial:
         """The same polynomial in Chebyshev terms, if asked."""

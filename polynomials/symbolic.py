@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -9,7 +10,6 @@ from functools import reduce
 import numpy as np
 import sympy
 
-from polynomials import terms
 from polynomials.polynomial import Polynomial
 from polynomials.terms import Array
 
@@ -28,32 +28,43 @@ class NotPolynomial(ValueError):
 
 @dataclass(frozen=True)
 class Rounded:
-    """A polynomial that lies within `error` of the exact one on the box."""
+    """A polynomial p whose distance from the exact one is at most error(|z|) at every z."""
 
     polynomial: Polynomial
-    error: Array | float = 0.0
+    error: Polynomial
+
+    @staticmethod
+    def of(polynomial: Polynomial, relative: float = 0.0) -> Rounded:
+        return Rounded(polynomial, (abs(polynomial) * relative).pruned())
+
+    def __add__(self, other: Rounded) -> Rounded:
+        total = self.polynomial + other.polynomial
+        return Rounded(total, _sum([self.error, other.error, abs(total) * EPSILON]))
+
+    def __mul__(self, other: Rounded) -> Rounded:
+        p, q = abs(self.polynomial), abs(other.polynomial)
+        rounding = EPSILON * min(len(p.exponents), len(q.exponents))
+        error = _sum([self.error * (q + other.error), p * (other.error + q * rounding)])
+        return Rounded(self.polynomial * other.polynomial, error)
+
+
+def _sum(parts: Sequence[Polynomial]) -> Polynomial:
+    present = [part for part in parts if len(part.exponents)]
+    return reduce(operator.add, present or parts[:1])
 
 
 def from_sympy(
     expression: sympy.Expr,
-    variables: Mapping[sympy.Symbol, Polynomial],
-    reach: Array,
+    variables: Mapping[sympy.Symbol, Rounded],
+    count: int,
     number: Callable[[sympy.Expr], Array | float] = float,
-    errors: Mapping[sympy.Symbol, float] | None = None,
 ) -> Rounded:
     """Expand an expression in floating point, with a running bound on the rounding error.
 
-    `variables` says what each symbol stands for, on the box |z| <= `reach`, to within `errors`.
-    `number` evaluates the subexpressions free of them; an array from it makes the result a stack.
+    `variables` says which polynomial in `count` variables each symbol stands for. `number`
+    evaluates the subexpressions free of them; an array from it makes the result a stack.
     Expanding in the order written keeps (x - 1e6)**2 accurate near x = 1e6.
     """
-
-    def size(p: Polynomial) -> Array:
-        return np.abs(p.coefficients) @ terms.evaluate(p.exponents, reach, False)
-
-    def add(a: Rounded, b: Rounded) -> Rounded:
-        total = a.polynomial + b.polynomial
-        return Rounded(total, a.error + b.error + EPSILON * size(total))
 
     def walk(node: sympy.Expr) -> Rounded:
         def multiply(a: Rounded, b: Rounded) -> Rounded:
@@ -62,25 +73,21 @@ def from_sympy(
                 raise NotPolynomial(node, f"has a degree above the limit of {MAX_DEGREE}")
             if len(p.exponents) * len(q.exponents) > MAX_TERMS:
                 raise NotPolynomial(node, f"expands to more than the limit of {MAX_TERMS} terms")
-            rounding = EPSILON * min(len(p.exponents), len(q.exponents)) * size(p) * size(q)
-            return Rounded(p * q, a.error * (size(q) + b.error) + b.error * size(p) + rounding)
+            return a * b
 
         if node in variables:
-            return Rounded(variables[node], (errors or {}).get(node, 0.0))
+            return variables[node]
         if not any(symbol in variables for symbol in node.free_symbols):
-            value = number(node)
             exact = node.is_Symbol or node.is_Float or (node.is_Integer and abs(node) < 2**53)
-            error = 0.0 if exact else 4 * EPSILON * np.abs(value)
-            return Rounded(Polynomial.constant(value, len(reach)), error)
+            return Rounded.of(Polynomial.constant(number(node), count), 4 * EPSILON * (not exact))
         if node.is_Add:
-            return reduce(add, map(walk, node.args))
+            return reduce(operator.add, map(walk, node.args))
         if node.is_Mul:
             return reduce(multiply, map(walk, node.args))
         if node.is_Pow and node.exp.is_Number and node.exp >= 0 and float(node.exp).is_integer():
             if node.exp > MAX_DEGREE:
                 raise NotPolynomial(node, f"has a degree above the limit of {MAX_DEGREE}")
-            one = Rounded(Polynomial.constant(1.0, len(reach)))
-            return reduce(multiply, [walk(node.base)] * int(node.exp) or [one])
+            return reduce(multiply, [walk(node.base)] * int(node.exp) or [walk(sympy.S.One)])
         raise NotPolynomial(node)
 
     return walk(sympy.sympify(expression, strict=True))

@@ -112,3 +112,16 @@ def stage(value: Any, horizon: int | None) -> int:
             f"The stages are 0..{horizon}, with the terminal one; there is no {value}."
         )
     return result
+
+
+def nonnegative(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result < 0:
+        raise ModelError(f"{what} cannot be negative, but is {value}.")
+    return result
+
+
+def flag(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)

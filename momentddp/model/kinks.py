@@ -46,6 +46,9 @@ def lift_kinks(
 ) -> tuple[list[sympy.Expr], list[Kink]]:
     """The expressions with a symbol for each kink in `variables`; and the kinks, inner first."""
     kinks: dict[sympy.Expr, Kink] = {}
+    expressions = list(expressions)
+    outer = {node for expression in expressions for node in expression.atoms(sympy.Piecewise)}
+    nested = {inner for node in outer for inner in node.atoms(sympy.Piecewise) - {node}}
 
     def lift(node: sympy.Expr) -> sympy.Expr:
         if node.is_Atom or not node.free_symbols & variables:
@@ -70,7 +73,7 @@ def lift_kinks(
         elif isinstance(node, sympy.Piecewise):
             pieces = tuple(
                 Piece(lift(value), tuple(Condition(lift(c.expression), c.kind) for c in clause))
-                for value, clause in _cases(node)
+                for value, clause in _cases(node, node in nested)
             )
             shape = "cases"
         else:
@@ -92,14 +95,16 @@ def _extremes(values: Sequence[sympy.Expr], sign: int) -> tuple[Piece, ...]:
 Clauses = list[tuple[Condition, ...]]
 
 
-def _cases(node: sympy.Piecewise) -> list[tuple[sympy.Expr, tuple[Condition, ...]]]:
+def _cases(node: sympy.Piecewise, nested: bool) -> list[tuple[sympy.Expr, tuple[Condition, ...]]]:
     """Each value with a conjunction under which it applies, and no earlier one does."""
     cases = []
     remaining: Clauses = [()]
     for value, condition in node.args:
         cases += [(value, clause) for clause in _both([remaining, _clauses(condition)])]
         remaining = _both([remaining, _clauses(sympy.Not(condition))])
-    return cases
+    # Where no condition holds there is no value, and so no feasible point, unless an outer
+    # Piecewise does not use this one there.
+    return cases + [(sympy.S.Zero, clause) for clause in remaining if nested]
 
 
 def _both(parts: Sequence[Clauses]) -> Clauses:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import sympy
@@ -47,7 +49,7 @@ class Table:
     exponents: Indices
     places: tuple[Indices, Indices]  # the row and the term of each entry
     entries: Array  # (stages, entries)
-    errors: Array  # (stages, rows): how far rounding can have moved each row on the box
+    rounding: tuple[Polynomial, ...]  # for each row, a bound on its error, in the |z|
 
     @property
     def next_rows(self) -> range:
@@ -61,6 +63,12 @@ class Table:
         coefficients = np.zeros((len(self.names), len(self.exponents)))
         coefficients[self.places] = self.entries[stage]
         return Polynomial(self.exponents, coefficients)
+
+    def errors(self, reach: Array) -> Array:
+        """How far rounding can have moved each row where |z| <= `reach`, as (stages, rows)."""
+        return np.column_stack(
+            [np.broadcast_to(e(reach), len(self.entries)) for e in self.rounding]
+        )
 
 
 def tabulate(model: Model, *, terminal: bool = False) -> Table:
@@ -97,16 +105,16 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
         reach = expand.define(column, [extra[option.value - len(listed)] for option in options])
         lower[:, column], upper[:, column] = -reach, reach
     rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=False)]
-    rows[0] = Rounded(rows[0].polynomial * float(model.sense), rows[0].error)
+    rows[0] = replace(rows[0], polynomial=rows[0].polynomial * float(model.sense))
     for i in range(moves):
-        rows[1 + i] = Rounded(rows[1 + i].polynomial - anchor[i], rows[1 + i].error)
+        rows[1 + i] += Rounded.of(Polynomial.constant(-anchor[i], len(symbols)))
     rows += extra
 
     integer = np.zeros(len(symbols), bool)
     declared = [part.integer for part in model.variables]
     integer[: len(declared)] = declared
     constraints = model.terminal_constraints if terminal else model.constraints
-    exponents, places, entries, errors = _pack(rows, len(data))
+    exponents, places, entries = _pack(rows, len(data))
     return Table(
         symbols=tuple(symbols),
         anchor=anchor,
@@ -121,7 +129,7 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
         exponents=exponents,
         places=places,
         entries=entries,
-        errors=errors,
+        rounding=tuple(row.error for row in rows),
     )
 
 
@@ -138,16 +146,15 @@ class _Expander:
         kinks: Sequence[Kink],
     ) -> None:
         identity = Polynomial.identity(len(symbols))
-        self.variables = {symbol: identity[i] + anchor[i] for i, symbol in enumerate(symbols)}
+        self.variables = {s: Rounded.of(identity[i] + anchor[i]) for i, s in enumerate(symbols)}
         self.symbols, self.reach, self.data = symbols, reach, data
         self.parameters = [parameter.symbol for parameter in model.parameters]
         self.terms = {kink.symbol: kink.term for kink in kinks}
-        self.errors: dict[sympy.Symbol, float] = {}
 
     def __call__(self, expression: sympy.Expr, what: str) -> Rounded:
         try:
             return from_sympy(
-                expression, self.variables, self.reach, lambda e: self.number(e, what), self.errors
+                expression, self.variables, len(self.symbols), lambda e: self.number(e, what)
             )
         except NotPolynomial as error:
             raise ModelError(
@@ -159,12 +166,9 @@ class _Expander:
 
     def define(self, column: int, values: Sequence[Rounded]) -> float:
         """Record how large and how accurate a kink is, from its pieces' values."""
-        sizes = [
-            np.abs(p.coefficients) @ terms.evaluate(p.exponents, self.reach, False)
-            for p in (value.polynomial for value in values)
-        ]
-        self.reach[column] = max(np.max(size) for size in sizes)
-        self.errors[self.symbols[column]] = max(float(np.max(value.error)) for value in values)
+        self.reach[column] = max(np.max(abs(value.polynomial)(self.reach)) for value in values)
+        symbol, error = self.symbols[column], reduce(add, (value.error for value in values))
+        self.variables[symbol] = replace(self.variables[symbol], error=error)
         return float(self.reach[column])
 
     def number(self, expression: sympy.Expr, what: str) -> Array | float:
@@ -182,9 +186,7 @@ class _Expander:
         return values
 
 
-def _pack(
-    rows: Sequence[Rounded], stages: int
-) -> tuple[Indices, tuple[Indices, Indices], Array, Array]:
+def _pack(rows: Sequence[Rounded], stages: int) -> tuple[Indices, tuple[Indices, Indices], Array]:
     parts = [row.polynomial for row in rows]
     table = np.concatenate([part.exponents for part in parts])
     _, first, columns = np.unique(terms.keys(table), return_index=True, return_inverse=True)
@@ -192,5 +194,4 @@ def _pack(
     entries = np.hstack(
         [np.broadcast_to(p.coefficients, (stages, len(p.exponents))) for p in parts]
     )
-    errors = np.column_stack([np.broadcast_to(row.error, stages) for row in rows])
-    return table[first], (owners, columns), entries, errors
+    return table[first], (owners, columns), entries

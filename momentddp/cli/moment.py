@@ -1,0 +1,101 @@
+"""Moment DDP from the command line."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from momentddp.cli.report import Report
+from momentddp.errors import ModelError
+
+if TYPE_CHECKING:
+    from momentddp.model import Model
+
+OPTIONS = (
+    "order cut_degree method solver sparse convex_cuts cone span tol max_iterations time_limit seed "
+    "checkpoint resume"
+).split()
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("Moment DDP").add_argument
+    add(
+        "--order",
+        type=int,
+        metavar="K",
+        help="use moments up to degree 2K (default: the least that fits)",
+    )
+    add("--cut-degree", type=int, metavar="D", help="degree of the cuts (default: 2)")
+    add(
+        "--method",
+        choices=["auto", "moment", "horizon"],
+        help="moment: the published algorithm; horizon: all stages in one relaxation; "
+        "auto (default): horizon, then sampled passes toward the true optimum",
+    )
+    add(
+        "--solver", metavar="NAME", help="auto (default), schur, clarabel, scs, mosek or cvxpy:NAME"
+    )
+    add(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="use cliques (default: if dense is large)",
+    )
+    add("--convex-cuts", action="store_true", default=None, help="make every cut convex")
+    add("--cone", choices=["sos", "sdsos", "dsos"], help="the kind of certificate (default: sos)")
+    add("--span", type=int, metavar="N", help="up to N steps with equal data share one polynomial")
+    add("--tol", type=float, help="relative gap to stop at (default: 1e-4)")
+    add("--max-iterations", type=int, metavar="N", help="default: 200")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop then, with the bound so far")
+    add("--seed", type=int, help="of the sampled paths (default: 0)")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the result here as the run goes")
+    add("--resume", type=Path, metavar="FILE", help="go on from a saved result of the same model")
+    add(
+        "--paths",
+        type=int,
+        default=50,
+        metavar="N",
+        help="paths to simulate; 0 for none (default: 50)",
+    )
+    add(
+        "--lookahead", type=int, default=1, metavar="N", help="stages that the policy plans at once"
+    )
+
+
+def run(
+    model: Model,
+    title: str,
+    args: argparse.Namespace,
+    *,
+    stages: Mapping[int, str] | None = None,
+    notes: Sequence[str] = (),
+) -> Report:
+    from momentddp.ddp import solve, wording
+
+    if args.paths < 0 or args.lookahead < 1:
+        raise ModelError("--paths must be at least 0, and --lookahead at least 1.")
+    options = {name: getattr(args, name) for name in OPTIONS if getattr(args, name) is not None}
+    result = solve(model, **options, progress=not args.quiet)
+    figures, tables = result.figures(), {"history": result.history}
+    if stages:
+        figures["values"] = partial(result.plot_values, stages)
+    simulation, interrupted = None, result.status == "interrupted"
+    try:
+        if args.paths and not interrupted:
+            simulation = result.simulate(args.paths, seed=args.seed or 0, lookahead=args.lookahead)
+            figures["trajectories"], tables["paths"] = simulation.plot, simulation.paths
+    except KeyboardInterrupt:
+        interrupted = True
+    findings = wording.findings(result, simulation)
+    return Report(
+        title,
+        result.model,
+        findings,
+        [wording.verdict(result), *notes],
+        figures,
+        tables,
+        result,
+        interrupted,
+    )

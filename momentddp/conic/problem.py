@@ -1,0 +1,114 @@
+"""The conic problem, its dual, and how to judge an answer without trusting its solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+@lru_cache(maxsize=256)
+def triangle(size: int) -> tuple[Integers, Integers, Array]:
+    """Rows, columns and weights of a packed symmetric matrix.
+
+    The lower triangle is listed by rows, with √2 on the off-diagonal entries, so that the dot
+    product of two packed matrices is the trace of their product.
+    """
+    rows, columns = np.tril_indices(size)
+    return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2))
+
+
+def unpack(packed: Array, size: int) -> Array:
+    rows, columns, weights = triangle(size)
+    matrix = np.empty((*packed.shape[:-1], size, size))
+    matrix[..., rows, columns] = matrix[..., columns, rows] = packed / weights
+    return matrix
+
+
+def pack(matrix: Array) -> Array:
+    rows, columns, weights = triangle(matrix.shape[-1])
+    return matrix[..., rows, columns] * weights
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProblem:
+    """Minimise c·x with A x = b and G x in K. The dual maximises b·y with A'y + G'z = c, z in K.
+
+    K is `linear` non-negative numbers, then a packed positive semidefinite matrix for each size
+    in `blocks`. `groups` lists where consecutive runs of variables start, and the end of the last.
+    Each matrix uses the variables of one group, and a group's own rows of G determine them.
+    """
+
+    c: Array
+    A: csr_array
+    b: Array
+    G: csr_array
+    linear: int
+    blocks: Integers
+    groups: Integers
+
+    @cached_property
+    def starts(self) -> Integers:
+        """The first row of G of each matrix, and the end of the last."""
+        return self.linear + np.concatenate([[0], np.cumsum(self.blocks * (self.blocks + 1) // 2)])
+
+    def by_size(self) -> Iterator[tuple[int, Integers]]:
+        """Each size of matrix, with the rows of G of all such matrices as (matrices, entries)."""
+        for size in np.unique(self.blocks).tolist():
+            first = self.starts[:-1][self.blocks == size]
+            yield size, first[:, None] + np.arange(size * (size + 1) // 2)
+
+    def project(self, z: Array) -> Array:
+        """A nearby point that lies in K, with a margin for the rounding of the eigenvalues."""
+        inside = z.copy()
+        inside[: self.linear] = np.maximum(z[: self.linear], 0)
+        for size, rows in self.by_size():
+            matrices = unpack(z[rows], size)
+            values = np.linalg.eigvalsh(matrices)
+            margin = 8 * size * EPSILON * np.abs(values).max(axis=1)
+            out = values[:, 0] < margin
+            if out.any():
+                values, vectors = np.linalg.eigh(matrices[out])
+                values = np.maximum(values, 0) + size * margin[out, None]
+                inside[rows[out]] = pack(vectors * values[:, None, :] @ vectors.mT)
+        return inside
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solver's best primal and dual point. Nothing about it is guaranteed."""
+
+    x: Array
+    y: Array
+    z: Array
+    iterations: int = 0
+
+    def error(self, problem: ConicProblem) -> float:
+        """The worst of the relative residuals and the duality gap; infinite for NaN."""
+        x, y, z = self.x, self.y, self.z
+        with np.errstate(all="ignore"):
+            size = max(1.0, float(np.abs(problem.c) @ np.abs(x)))
+            errors = [
+                np.abs(problem.A @ x - problem.b).max(initial=0),
+                np.abs(problem.c - problem.A.T @ y - problem.G.T @ z).sum() / size,
+                abs(problem.c @ x - problem.b @ y) / size,
+            ]
+        return float(max(errors)) if np.isfinite([*errors, size]).all() else np.inf
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`careful` asks for a slower, safer second attempt."""
+
+    tolerance: float = 1e-8
+    seconds: float = np.inf
+    careful: bool = False

@@ -1,0 +1,113 @@
+"""Mehrotra's predictor-corrector method, with Nesterov-Todd scaling and an infeasible start."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentddp.conic.problem import Array, ConicProblem, Settings, Solution
+from momentddp.conic.schur.cones import Cones
+from momentddp.conic.schur.newton import Newton
+from momentddp.conic.schur.workers import Workers
+from momentddp.conic.threads import own_threads
+
+MAX_ITERATIONS = 200
+PATIENCE = 5  # iterations without progress, once rounding has begun to matter
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Of A x = b, of G x = s, and of A'y + G'z = c."""
+
+    equal: Array
+    cone: Array
+    dual: Array
+
+
+@dataclass(frozen=True)
+class Direction:
+    """`s` and `z` are scaled: there the current point is the same diagonal for both."""
+
+    x: Array
+    y: Array
+    s: Array
+    z: Array
+
+
+def solve(problem: ConicProblem, settings: Settings) -> Solution:
+    with own_threads() as threads, ThreadPoolExecutor(threads) as pool, np.errstate(all="ignore"):
+        workers = Workers(pool, threads)
+        return _iterate(problem, Cones(problem, workers), Newton(problem, workers), settings)
+
+
+def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Settings) -> Solution:
+    c, A, b, G = problem.c, problem.A, problem.b, problem.G
+    deadline = time.monotonic() + settings.seconds
+    x, y = np.zeros(len(c)), np.zeros(len(b))
+    s = cones.identity * (10.0 if settings.careful else 1.0)
+    z = s * max(1.0, np.abs(c).max())
+    best, least, since = Solution(x, y, z), np.inf, 0
+
+    for iteration in range(MAX_ITERATIONS):
+        residuals = Residuals(b - A @ x, G @ x - s, c - newton.At @ y - newton.Gt @ z)
+        size, gap = max(1.0, np.abs(c) @ np.abs(x)), s @ z
+        primal = max(np.abs(residuals.equal).max(initial=0), np.abs(residuals.cone).max())
+        dual = np.abs(residuals.dual).sum() / size
+        error = np.max([primal, dual, max(gap, abs(c @ x - b @ y)) / size])
+        since = 0 if error < 0.9 * least else since + 1
+        if error < least:
+            best, least = Solution(x, y, z, iteration), error
+        stuck = since >= (PATIENCE if least < 1e-4 else 6 * PATIENCE) or not np.isfinite(error)
+        if least <= settings.tolerance or stuck or time.monotonic() > deadline:
+            break
+        if not (cones.rescale(s, z) and newton.factor(cones, settings.careful)):
+            break
+
+        point = cones.point
+        shift = cones.scale(residuals.cone)
+        predictor = _direction(cones, newton, residuals, shift, -point, np.inf)
+        alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
+        reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
+        centring = min(1.0, max(reached, 0.0) ** max(1.0, 3 * min(alpha, beta) ** 2))
+        centring = max(centring, 0.1 if settings.careful else 1e-4)
+        target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
+        accuracy = 0.05 * max(settings.tolerance, min(max(primal, dual), 1e-2 * error))
+        step = _direction(cones, newton, residuals, shift, target, accuracy)
+
+        fraction = 0.85 if settings.careful else 0.9 + 0.09 * min(alpha, beta)
+        alpha = fraction * cones.step(step.s, 1 / fraction)
+        beta = fraction * cones.step(step.z, 1 / fraction)
+        x, s = x + alpha * step.x, s + alpha * (G @ step.x + residuals.cone)
+        y, z = y + beta * step.y, z + beta * cones.unscale(step.z)
+    return best
+
+
+def _direction(
+    cones: Cones, newton: Newton, residuals: Residuals, shift: Array, target: Array, accuracy: float
+) -> Direction:
+    """Remove the residuals to first order, with the scaled steps in s and z summing to `target`.
+
+    Each round solves for what the last left over. That is measured on the equations themselves,
+    so it also undoes the factorisation's regularisation.
+    """
+    step = Direction(np.zeros_like(residuals.dual), 0 * residuals.equal, shift, target - shift)
+    kept, least = step, np.inf
+    for refinement in range(6):
+        dual = residuals.dual - newton.At @ step.y - newton.Gt @ cones.unscale(step.z)
+        equal = residuals.equal - newton.A @ step.x
+        if refinement:
+            left = max(np.abs(dual).sum() / newton.size, np.abs(equal).max(initial=0))
+            if left >= least:
+                return kept
+            if left <= accuracy or left > least / 2:
+                return step
+            kept, least = step, left
+        dx, dy = newton.solve(-dual, equal)
+        ds = cones.scale(newton.G @ dx)
+        step = Direction(step.x + dx, step.y + dy, step.s + ds, step.z - ds)
+        if accuracy == np.inf:
+            break
+    return step

@@ -1,0 +1,137 @@
+"""The Newton system: H dx - A'dy = r and A dx = p, where H = G' (W ⊗ W) G and W = Q'Q.
+
+H has one dense block for each group, once the inequalities that span groups are moved next to the
+equalities. With H = L L' and B = A L⁻ᵀ, what remains is B B' dy = p - B L⁻¹ r. Its rows are
+ordered by the last group they touch, so that a horizon gives a band.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from momentddp.conic.problem import Array, ConicProblem, Integers, triangle
+from momentddp.conic.schur import kernels
+from momentddp.conic.schur.cones import Cones
+from momentddp.conic.schur.workers import Workers
+
+
+class Newton:
+    def __init__(self, problem: ConicProblem, workers: Workers) -> None:
+        self.A, self.G, self.workers = problem.A, problem.G, workers
+        self.At, self.Gt = problem.A.T, problem.G.T
+        self.size = max(1.0, float(np.abs(problem.c).sum()) / 10)
+        sizes = np.diff(problem.groups)
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        linear = problem.G[: problem.linear]
+        first, last = _reach(linear, owner)
+        self.coupling = np.flatnonzero(first < last)
+        self.groups = kernels.Groups(problem.groups, _starts(sizes**2))
+        self.numbers = _numbers(linear, np.flatnonzero(first == last), first, len(sizes))
+        self.matrices, work = _matrices(problem, owner)
+
+        links = sparse.csr_array(sparse.vstack([problem.A, linear[self.coupling]], format="csr"))
+        self.order = np.lexsort(_reach(links, owner))
+        self.links, self.band = _links(links[self.order], owner, problem.groups)
+        self.factor_shares = workers.share(work + sizes.astype(float) ** 3 / 3 + 1000)
+        self.solve_shares = workers.share(2.0 * sizes**2 + 100)
+        self.hessians = np.empty(self.groups.squares[-1])
+        self.reduced = np.empty(self.links.areas[-1])
+        self.envelope = np.empty(self.band.starts[-1])
+        self.damping = np.zeros(len(sizes))
+
+    def factor(self, cones: Cones, careful: bool) -> bool:
+        weights = cones.ratios**2
+        np.maximum(self.damping, 1e-13 if careful else 0.0, out=self.damping)
+        scaling = kernels.Scaling(weights, cones.factors, cones.squares)
+        parts = (self.groups, self.numbers, self.matrices, self.links, scaling)
+        stores = (self.damping, self.hessians, self.reduced)
+        if not all(self.workers.run(kernels.factor_groups, self.factor_shares, *parts, *stores)):
+            return False
+        diagonal = np.concatenate([np.zeros(self.A.shape[0]), 1 / weights[self.coupling]])
+        kernels.factor_band(
+            self.groups, self.links, self.band, self.reduced, diagonal[self.order], self.envelope
+        )
+        return True
+
+    def solve(self, r: Array, p: Array) -> tuple[Array, Array]:
+        """dx and dy; `r` is overwritten."""
+        self.workers.run(kernels.forward, self.solve_shares, self.groups, self.hessians, r)
+        right = np.concatenate([p, np.zeros(len(self.coupling))])[self.order]
+        kernels.solve_band(
+            self.groups, self.links, self.band, self.reduced, self.envelope, r, right
+        )
+        self.workers.run(kernels.backward, self.solve_shares, self.groups, self.hessians, r)
+        dy = np.empty_like(right)
+        dy[self.order] = right
+        return r, dy[: len(p)]
+
+
+def _starts(counts: Integers) -> Integers:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def _reach(matrix: sparse.csr_array, owner: Integers) -> tuple[Integers, Integers]:
+    """The first and the last group that each row touches."""
+    matrix.sort_indices()
+    groups, filled = np.append(owner[matrix.indices], 0), np.diff(matrix.indptr) > 0
+    return groups[matrix.indptr[:-1]] * filled, groups[matrix.indptr[1:] - 1] * filled
+
+
+def _numbers(
+    linear: sparse.csr_array, local: Integers, group: Integers, groups: int
+) -> kernels.Numbers:
+    rows = local[np.argsort(group[local], kind="stable")]
+    return kernels.Numbers(
+        _starts(np.bincount(group[local], minlength=groups)),
+        rows,
+        linear.indptr.astype(np.int64),
+        linear.indices.astype(np.int32),
+        linear.data,
+    )
+
+
+def _matrices(problem: ConicProblem, owner: Integers) -> tuple[kernels.Matrices, Array]:
+    """The entries of each block by variable, and each group's work in forming H from them."""
+    sizes, entries = problem.blocks, problem.G[problem.linear :].tocoo()
+    block = np.repeat(np.arange(len(sizes)), np.diff(problem.starts))[entries.row]
+    order = np.lexsort((entries.col, block))
+    block, column = block[order], entries.col[order]
+    place = entries.row[order] + problem.linear - problem.starts[block]
+    i, j, _ = triangle(int(sizes.max(initial=1)))
+    opens = np.flatnonzero(np.diff(block, prepend=-1) | np.diff(column, prepend=-1))
+    group = np.zeros(len(sizes), int)
+    group[block] = owner[column]
+    if (group[block] != owner[column]).any():
+        raise ValueError("a semidefinite block spans two groups of variables")
+    groups = len(problem.groups) - 1
+    matrices = kernels.Matrices(
+        _starts(np.bincount(group, minlength=groups)),
+        np.argsort(group, kind="stable"),
+        sizes,
+        _starts(np.bincount(block[opens], minlength=len(sizes))),
+        (column - problem.groups[owner[column]])[opens].astype(np.uint32),
+        np.append(opens, len(block)).astype(np.uint32),
+        *(index.astype(np.uint32) for index in (place, i[place], j[place])),
+        entries.data[order] * np.where(i == j, 0.5, np.sqrt(0.5))[place],
+    )
+    return matrices, np.bincount(group[block], 3.0 * sizes[block] ** 2, minlength=groups)
+
+
+def _links(
+    links: sparse.csr_array, owner: Integers, starts: Integers
+) -> tuple[kernels.Links, kernels.Band]:
+    """Each group's rows of A as a dense matrix, and the envelope of B B'."""
+    entries, height, sizes = links.tocoo(), links.shape[0], np.diff(starts)
+    group = owner[entries.col]
+    pairs, pair = np.unique(group * height + entries.row, return_inverse=True)
+    pair_group, pair_row = np.divmod(pairs, max(height, 1))
+    counts = np.bincount(pair_group, minlength=len(sizes))
+    first, areas = _starts(counts), _starts(counts * sizes)
+    dense = np.zeros(areas[-1])
+    place = areas[group] + (pair - first[group]) * sizes[group] + entries.col - starts[group]
+    dense[place] = entries.data
+    leftmost = np.arange(height)
+    np.minimum.at(leftmost, pair_row, pair_row[first[pair_group]])
+    band = kernels.Band(leftmost, _starts(np.arange(height) - leftmost + 1))
+    return kernels.Links(first, pair_row, areas, dense), band

@@ -1,0 +1,47 @@
+"""The undecomposed relaxation: all stages in one SDP, whose duals are one cut a stage."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentddp.ddp.diagnosis import check_feasible
+from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.relaxation.putinar import certified_cuts
+
+MIXING = 1e-5  # in all: it is shared between the stages
+LEAST_WEIGHT = 1e-4  # a stage discounted by more is lost in the solver's tolerance
+
+
+def horizon(run: Run) -> Iterations:
+    relaxed = relax_horizon(run)
+    gap = run.gap(relaxed)
+    yield Progress(
+        gap, relaxed, status="converged" if abs(gap) <= max(run.tol, 1e-6) else "stalled"
+    )
+
+
+def relax_horizon(run: Run) -> float:
+    """Add the cuts, and return the relaxed cost. A long discounted horizon is taken in parts."""
+    relaxation, known, discount = run.relaxation, run.known, run.model.discount
+    stages = relaxation.last + 1
+    length = stages if discount == 1 else 1 + int(np.log(LEAST_WEIGHT) / np.log(discount))
+    relaxed = np.nan
+    for start in reversed(range(0, stages, length)):
+        stop = min(start + length, stages)
+        incoming = relaxation.uniform(start) if start else run.start
+        window = run.window(start, stop, incoming, mixing=MIXING / (stop - start))
+        (solution,) = run.solve([window])
+        if solution is None:
+            continue
+        for t, cut in enumerate(certified_cuts(window, solution), start):
+            known.add_cut(t, cut)
+        known.moments[start:stop] = window.entering(solution)
+        if stop == relaxation.horizon:
+            outgoing = window.outgoing(solution)
+            known.moments[stop] = outgoing / max(outgoing[0], 1e-300)
+        if start == 0:
+            relaxed, known.moments[0] = window.objective(solution), run.start
+            run.update_bound(split=False)
+            if window.violation(solution) > 1e-8:
+                check_feasible(run)
+    return relaxed

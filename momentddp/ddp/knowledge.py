@@ -1,0 +1,111 @@
+"""All that a run has earned: enough to report it, save it and resume it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from momentddp.model.cost_to_go import CostToGo
+from polynomials import Array
+
+
+class Row(NamedTuple):
+    """One iteration, in the minimising sense. `gap` is relative."""
+
+    iteration: int
+    bound: float
+    relaxed_cost: float
+    gap: float
+    seconds: float
+    policy_cost: float
+
+
+class Split(NamedTuple):
+    """Where a branch was halved; the arguments of `branch.halves`."""
+
+    stage: int
+    outcome: int
+    branch: int
+    along: int
+    at: float
+    ahead: bool
+
+
+@dataclass
+class Knowledge:
+    """Dropped cuts are kept as `retired`, because earlier cuts' certificates may rest on them."""
+
+    values: list[CostToGo]
+    moments: Array  # (stages + 1, terms), NaN until known
+    bound: float = -np.inf
+    retired: dict[int, Array] = field(default_factory=dict)
+    visited: dict[int, Array] = field(default_factory=dict)
+    cells: int = 1
+    splits: list[Split] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def latest(self) -> Row:
+        return self.history[-1] if self.history else Row(0, self.bound, np.nan, np.nan, 0.0, np.nan)
+
+    def copy(self) -> Knowledge:
+        return Knowledge(
+            list(self.values),
+            self.moments.copy(),
+            self.bound,
+            dict(self.retired),
+            dict(self.visited),
+            self.cells,
+            list(self.splits),
+            list(self.history),
+            self.counts.copy(),
+        )
+
+    def add_cut(self, stage: int, cut: Array) -> None:
+        """Add a cut unless one is provably above it, and drop those that it is provably above."""
+        value = self.values[stage]
+        low, high = value.basis.polynomial(cut - value.cuts).range()
+        if np.isfinite(cut).all() and high.min() > 0:
+            self.values[stage] = replace(value, cuts=np.vstack([value.cuts[low < 0], cut]))
+
+    def add_fence(self, stage: int, fence: Array) -> None:
+        value = self.values[stage]
+        keep = value.basis.polynomial(fence - value.fences).range()[1] > 0
+        self.values[stage] = replace(value, fences=np.vstack([value.fences[keep], fence]))
+
+    def select(self, stage: int, states: Array, margin: float) -> None:
+        """Keep the cuts that are needed, to within `margin`, at the visited or some fixed states."""
+        value = self.values[stage]
+        self.visited[stage] = np.unique(
+            np.vstack([self.visited.get(stage, states), states]), axis=0
+        )
+        if len(value.cuts) < 3:
+            return
+        heights = (
+            np.vstack([value.terms(self.visited[stage]), value.basis(_spread(len(value.center)))])
+            @ value.cuts.T
+        )
+        near, keep = (
+            heights >= heights.max(axis=1, keepdims=True) - margin,
+            np.ones(len(value.cuts), bool),
+        )
+        for cut in range(len(keep) - 1):  # the oldest go first
+            keep[cut] = bool(np.any(near[:, cut] & (near[:, keep].sum(axis=1) == 1)))
+        keep[-1] = near[:, -1].any()
+        if not keep.all():
+            self.retired[stage] = np.vstack(
+                [self.retired.get(stage, value.cuts[:0]), value.cuts[~keep]]
+            )
+            self.values[stage] = replace(value, cuts=value.cuts[keep])
+
+
+@lru_cache(maxsize=8)
+def _spread(states: int) -> Array:
+    if states == 1:
+        return np.linspace(-1, 1, 513)[:, None]
+    return np.random.default_rng(0).uniform(-1, 1, (512, states))

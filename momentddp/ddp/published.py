@@ -1,0 +1,53 @@
+"""Algorithm 1 of Hohmann, Warrington and Lygeros, "A Moment and Sum-of-Squares Extension of Dual
+Dynamic Programming with Application to Nonlinear Energy Storage Problems"."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentddp.ddp.diagnosis import check_feasible
+from momentddp.ddp.run import Iterations, Progress, Run
+
+MIXING = 1e-5
+PATIENCE = 16  # iterations in which neither bound moves
+
+
+def moment_ddp(run: Run) -> Iterations:
+    """Backward and forward passes, until the bound meets the relaxed cost."""
+    moments, gaps = run.known.moments, []
+    for t in np.flatnonzero(np.isnan(moments[:, 0])):
+        moments[t] = run.relaxation.uniform(t) if t else run.start
+    least = np.inf
+    while True:
+        backward(run)
+        run.update_bound(split=False)
+        relaxed = forward(run)
+        least = np.fmin(least, relaxed)
+        gaps.append(run.gap(least))
+        flat = len(gaps) > PATIENCE and not gaps[-1] < 0.99 * gaps[-PATIENCE]
+        status = "converged" if run.gap(relaxed) <= run.tol else "stalled" if flat else None
+        yield Progress(run.gap(relaxed), relaxed, status=status)
+
+
+def backward(run: Run) -> None:
+    """At each stage, the SOS program gives the cut that is highest under the latest moments."""
+    for t in range(run.relaxation.last, -1, -1):
+        (solved,) = run.solve_stage(t, [run.known.moments[t]], mixing=MIXING)
+        run.add_average(t, solved)
+
+
+def forward(run: Run) -> float:
+    """At each stage, the moment SDP gives the next moments. Returns their total cost."""
+    moments, last, total = run.known.moments, run.relaxation.last, 0.0
+    for t in range(last + 1):
+        (solved,) = run.solve_stage(t, [moments[t]])
+        if not solved:
+            return np.nan
+        costs = (p * (w.objective(s) if t == last else w.running_cost(s)) for p, w, s in solved)
+        total += run.model.discount**t * sum(costs)
+        if max(window.violation(solution) for _, window, solution in solved) > 1e-7:
+            check_feasible(run)
+        outgoing = np.sum([p * window.outgoing(solution) for p, window, solution in solved], axis=0)
+        if t < run.relaxation.horizon and outgoing[0] > 0.5:
+            moments[t + 1] = outgoing / outgoing[0]
+    return total

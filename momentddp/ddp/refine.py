@@ -1,0 +1,96 @@
+"""Tighten a relaxation where it is loose, without raising its order.
+
+A loose measure spreads its mass over decisions, and pays only for their mean. Halving the branch
+across that spread rules it out, as in spatial branch and bound, and halving the cells of a
+continuous noise does the same for the noise. The halves cover the whole, so cuts stay valid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from momentddp.conic import Solution
+from momentddp.ddp.knowledge import Split
+from momentddp.ddp.run import Run
+from momentddp.model import Continuous
+from momentddp.relaxation import Relaxation, Window
+from momentddp.relaxation.piece import Piece
+from polynomials import Array, Polynomial
+
+MAX_BRANCHES = 48  # of an outcome
+MAX_MOMENTS = 1200  # of an outcome, over its branches
+MAX_CELLS = 32
+
+
+def refine_branches(run: Run, stage: int, solved: Sequence[tuple[float, Window, Solution]]) -> None:
+    """In each outcome, halve the branch whose mass is most spread out."""
+    for index, (_, window, solution) in enumerate(solved):
+        outcome = run.relaxation.stages[stage].shape.outcomes[index]
+        placed = [
+            (p.piece, solution.x[p.start : p.stop])
+            for p in window.junctions[0].outcomes[0]
+            if p.piece
+        ]
+        size = sum(len(piece.measure.moments) for piece, _ in placed)
+        if (
+            len(outcome.branches) >= MAX_BRANCHES
+            or 2 * size > MAX_MOMENTS
+            or run.relaxation.plan.sparse
+        ):
+            continue
+        options = [
+            (spread, Split(stage, index, outcome.branches.index(piece.branch), *where))
+            for piece, moments in placed
+            for spread, *where in _spreads(run.relaxation, stage, piece, moments)
+        ]
+        if options:
+            split = max(options)[1]
+            run.split(split)
+            run.known.splits.append(split)
+
+
+def _spreads(
+    relaxation: Relaxation, stage: int, piece: Piece, vector: Array
+) -> Iterator[tuple[float, int, float, bool]]:
+    """For each variable and next state: its mass times its variance, and where to cut it."""
+    branch, moments, mass = piece.branch, piece.measure.moments, vector[0]
+    table = relaxation.stages[stage].shape.layout.table
+    columns = branch.columns[branch.columns < len(table.symbols)]
+    region, widths = branch.case.region, (table.upper - table.lower).max(axis=0)
+    candidates = [
+        (branch.values[columns], columns, region.lower[columns], region.upper[columns], False)
+    ]
+    if len(branch.case.draws) == 1 and branch.moves and not branch.moves[0].cells:
+        move = branch.moves[0]
+        candidates.append((move.target, np.arange(len(move.lower)), move.lower, move.upper, True))
+    for values, along, lower, upper, ahead in candidates if mass > 1e-9 else ():
+        fits = (2 * values.degrees <= 2 * moments.order) & (upper - lower > 1e-6 * widths[along])
+        if not fits.any():
+            continue
+        own: Polynomial = values[fits].in_basis(relaxation.plan.chebyshev)
+        mean, square = (
+            moments.expectation(p) @ vector[: len(moments)] / mass for p in (own, own * own)
+        )
+        margin = 0.2 * (upper - lower)[fits]
+        at = np.clip(mean, lower[fits] + margin, upper[fits] - margin)
+        # The next state is preferred: cutting across it also narrows the epigraph.
+        spread = (4 if ahead else 1) * mass * (square - mean**2) / widths[along[fits]] ** 2
+        yield from zip(
+            spread.tolist(), along[fits].tolist(), at.tolist(), [ahead] * len(at), strict=True
+        )
+
+
+def refine_noise(run: Run) -> bool:
+    """Cut the continuous noise into more cells, if there is any and they are still few."""
+    continuous = sum(
+        any(isinstance(law, Continuous) for law in noise.laws) for noise in run.model.noises
+    )
+    cells, old = run.known.cells * 2**continuous, run.relaxation
+    stages = old.compiler.stages(cells) if continuous and cells <= MAX_CELLS else None
+    if stages is None:
+        return False
+    run.relaxation = Relaxation(old.compiler, stages, old.plan, old.convex)
+    run.known.cells, run.known.splits = cells, []
+    return True

@@ -1,0 +1,295 @@
+"""What `solve` returns. Everything is in the user's symbols, units and sense."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from momentddp.conic import Solver
+from momentddp.ddp import saving, wording
+from momentddp.ddp.knowledge import Knowledge, Row
+from momentddp.ddp.run import Run
+from momentddp.errors import ModelError
+from momentddp.model import Model, checks
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.model.numeric import state_array
+from momentddp.model.stages import Compiler
+from momentddp.relaxation import Plan, Relaxation
+from polynomials import Array, Basis, Polynomial
+from polynomials.symbolic import to_sympy
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from momentddp.io.archive import Archive
+    from momentddp.relaxation.certificate import Certificate
+    from momentddp.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Setup:
+    method: str
+    solver: str
+    cone: str
+    convex_cuts: bool
+    span: int
+    tol: float
+
+
+class Result:
+    """A certified `bound`, the cuts of every stage, and the policy that they define.
+
+    `status` is "converged", "stalled", "iteration_limit", "time_limit" or "interrupted". The bound
+    holds whatever the status.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        plan: Plan,
+        setup: Setup,
+        known: Knowledge,
+        status: str,
+        floor: float,
+        relaxation: Relaxation | None = None,
+    ) -> None:
+        self.model, self.status = model, status
+        self.method, self.order, self.cut_degree, self.sparse = (
+            setup.method,
+            plan.order,
+            plan.cut_degree,
+            plan.sparse,
+        )
+        self._plan, self._setup, self._known, self._floor = plan, setup, known, floor
+        self._relaxation = relaxation
+
+    @property
+    def bound(self) -> float:
+        """No policy has a better expected objective: a lower bound, or an upper one if maximising."""
+        return self.model.sense * self._known.bound + 0.0
+
+    @property
+    def relaxed_cost(self) -> float:
+        """The paper's "upper bound". It bounds the relaxation only, and can pass the true optimum."""
+        return self.model.sense * self._known.latest.relaxed_cost
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row an iteration. `gap` is relative: to `policy_cost` for "auto", else `relaxed_cost`."""
+        import pandas as pd
+
+        table = pd.DataFrame(self._known.history, columns=Row._fields)
+        table[["bound", "relaxed_cost", "policy_cost"]] *= self.model.sense
+        return table
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        """How many SDPs were solved, retried and given up, and how many each solver answered."""
+        return {"solves": 0, "retries": 0, "failures": 0, **self._known.counts}
+
+    def value(self, stage: int, states: Any = None) -> Any:
+        """The certified bound on the objective from a stage on, in that stage's money.
+
+        `states` is a dict by name, of numbers or arrays within the states' bounds.
+        """
+        points = state_array(self.model, states)
+        for state, column in zip(self.model.states, np.moveaxis(points, -1, 0), strict=True):
+            room = 1e-8 * (state.upper - state.lower) + 1e-14 * abs(state.upper)
+            for wrong in column[(column < state.lower - room) | (column > state.upper + room)]:
+                raise ModelError(
+                    f"{state.name} = {wrong:g} is outside its bounds [{state.lower:g}, "
+                    f"{state.upper:g}], where the cuts prove nothing."
+                )
+        values = self.model.sense * self.cost_to_go(stage)(points)
+        return values if np.ndim(values) else float(values)
+
+    def cost_to_go(self, stage: int) -> CostToGo:
+        """A stage's cuts as arrays, for the other methods. Its form is no part of the interface."""
+        return self._known.values[checks.stage(stage, self.model.horizon)]
+
+    def cuts(self, stage: int) -> list[sympy.Expr]:
+        """Polynomials that each bound the stage's value function."""
+        return self._symbolic(stage, self.model.sense * self.cost_to_go(stage).cuts)
+
+    def feasibility_cuts(self, stage: int) -> list[sympy.Expr]:
+        """Polynomials that were found to be >= 0 at every state that has a feasible future."""
+        return self._symbolic(stage, self.cost_to_go(stage).fences)
+
+    def moments(self, stage: int) -> dict[sympy.Expr, float]:
+        """The relaxation's mean of each monomial in the states, up to the cuts' degree."""
+        value, plan = self.cost_to_go(stage), self._plan
+        monomials = Basis(plan.basis.exponents[: plan.count(plan.cut_degree)])
+        states = Polynomial.identity(plan.states, plan.chebyshev) * value.radius + value.center
+        means = plan.basis.coefficients(monomials.composed(states)) @ self._known.moments[stage]
+        symbols = [state.symbol for state in self.model.states]
+        keys = (sympy.Mul(*map(pow, symbols, row)) for row in monomials.exponents.tolist())
+        return dict(zip(keys, means.tolist(), strict=True))
+
+    def certificate(self, stage: int, cut: int = -1) -> Certificate:
+        """The sum-of-squares identities that prove `cuts(stage)[cut]`, derived afresh."""
+        from momentddp.ddp.evidence import certificate
+
+        return certificate(self._run(), checks.stage(stage, self.model.horizon), cut)
+
+    def minimizers(self, stage: int = 0, at: Any = None) -> pd.DataFrame:
+        """Every best decision of a stage, read from a flat moment matrix and then checked.
+
+        `at` gives the states and the observed noise by name; a fixed start needs none. The table
+        has the controls, their `cost` with the cuts after them, and the constraints' `violation`.
+        """
+        from momentddp.ddp.evidence import minimizers
+
+        return minimizers(self._run(), checks.stage(stage, self.model.horizon), at)
+
+    def decide(self, stage: int, at: Any = None, *, lookahead: int = 1) -> dict[str, float]:
+        """The policy's controls, given the states and the observed noise by name."""
+        from momentddp.ddp.simulating import decide
+
+        return decide(self._run(), stage, at, checks.count(lookahead, "`lookahead`"))
+
+    def simulate(
+        self,
+        n: int = 100,
+        *,
+        seed: int = 0,
+        initial: Any = None,
+        lookahead: int = 1,
+        noise: Any = None,
+        executor: Any = None,
+    ) -> Simulation:
+        """Run the policy on the true model, planning `lookahead` stages at a time.
+
+        `initial` replaces states' starts, by name, with numbers or laws. `noise` replaces the
+        draws of a noise, by name, with a recorded series.
+        """
+        from momentddp.ddp.simulating import simulate
+
+        lookahead = checks.count(lookahead, "`lookahead`")
+        return simulate(
+            self._run(executor), n, checks.count(seed, "`seed`", 0), initial, lookahead, noise
+        )
+
+    def plot_values(
+        self, stages: Any = None, *, state: Any = None, at: Any = None, grid: Any = None
+    ) -> Figure:
+        """The value functions with their cuts, along `state` and with the others `at` given values.
+
+        `stages` may be a dict of titles. `grid` is a result of `solve_grid` to lay over them.
+        """
+        from momentddp.plots.values import plot_values
+
+        def cuts(stage: int, points: Array) -> Array:
+            value = self.cost_to_go(stage)
+            return self.model.sense * value.terms(points) @ value.cuts.T
+
+        def value(stage: int, points: Array) -> Array:
+            return self.model.sense * self.cost_to_go(stage)(points)
+
+        name = f"certified {wording.side(self.model)} bound"
+        return plot_values(
+            self.model, value, name, cuts=cuts, grid=grid, stages=stages, state=state, at=at
+        )
+
+    def plot_convergence(self) -> Figure:
+        from momentddp.plots.convergence import plot_convergence
+
+        curves = {
+            "bound": f"certified {wording.side(self.model)} bound",
+            "relaxed_cost": "relaxed cost (bounds the relaxation only)",
+            "policy_cost": "policy cost (estimate)",
+        }
+        other = "policy cost" if self.method == "auto" else "relaxed cost"
+        return plot_convergence(self.history, curves, f"relative gap to {other}")
+
+    def figures(self) -> dict[str, Callable[[], Figure]]:
+        """Each figure of this result by name, not yet drawn."""
+        values = {"values": self.plot_values} if self.model.states else {}
+        return {**values, "convergence": self.plot_convergence}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `momentddp.load` reads."""
+        from momentddp.io import archive
+
+        meta, arrays = saving.flatten(self._known)
+        meta |= {
+            "plan": asdict(self._plan),
+            "setup": asdict(self._setup),
+            "status": self.status,
+            "floor": self._floor,
+        }
+        archive.write(path, "ddp", self.model, meta, arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_relaxation": None, "_plant": None}
+
+    def __repr__(self) -> str:
+        rows = wording.findings(self)
+        return "\n".join(
+            [
+                *(f"{name}: {value} ({meaning})" for name, value, meaning in rows),
+                wording.verdict(self),
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'
+        rows = (
+            "".join(cell.format(escape(text)) for text in row) for row in wording.findings(self)
+        )
+        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{escape(wording.verdict(self))}</p>"
+
+    def _symbolic(self, stage: int, rows: Array) -> list[sympy.Expr]:
+        value = self.cost_to_go(stage)
+        scaled = [
+            (state.symbol - sympy.Rational(center)) / sympy.Rational(radius)
+            for state, center, radius in zip(
+                self.model.states, value.center.tolist(), value.radius.tolist(), strict=True
+            )
+        ]
+        return [to_sympy(value.basis.polynomial(row), scaled) for row in rows]
+
+    _plant: Any = None
+
+    def _run(self, executor: Any = None) -> Run:
+        """A run on a copy of the knowledge, so that nothing changes this result."""
+        from momentddp.parallel import checked_executor
+
+        fresh = self._relaxation is None
+        if self._relaxation is None:
+            compiler = Compiler(self.model)
+            stages = compiler.stages(self._known.cells)
+            assert stages is not None
+            self._relaxation = Relaxation(compiler, stages, self._plan)
+        run = Run(
+            self._relaxation,
+            self._known.copy(),
+            Solver(),
+            self._setup.tol,
+            checked_executor(executor),
+        )
+        if fresh:
+            run.repeat_splits()
+        if self._plant is None:
+            self._plant = run.plant
+        run.plant = self._plant
+        return run
+
+
+def restore(saved: Archive) -> Result:
+    meta, model = saved.meta, saved.model
+    plan = Plan(**{**meta["plan"], "cliques": tuple(map(tuple, meta["plan"]["cliques"]))})
+    if plan.states != len(model.states) or plan.terms(plan.final_degree) > len(
+        saved.arrays["exponents"]
+    ) * len(plan.cliques):
+        raise ValueError("the relaxation does not match the model")
+    known = saving.unflatten(plan, (model.horizon or 0) + 1, meta, saved.arrays)
+    return Result(
+        model, plan, Setup(**meta["setup"]), known, str(meta["status"]), float(meta["floor"])
+    )

@@ -1,0 +1,188 @@
+"""The state of a run, and the steps that all three methods are made of."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from momentddp.conic import ConicProblem, Solution, Solver
+from momentddp.conic.solvers import Answer
+from momentddp.ddp.bound import certified_mean
+from momentddp.ddp.knowledge import Knowledge, Split
+from momentddp.errors import MomentDDPError, SolverError
+from momentddp.model.numeric import Numeric
+from momentddp.model.stages.branch import halves
+from momentddp.parallel import spread
+from momentddp.relaxation import Relaxation, Window
+from momentddp.relaxation.putinar import certified_cuts
+from momentddp.simulation import relative_gap
+from polynomials import Array
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a method reports after an iteration; with a `status`, it has finished."""
+
+    gap: float
+    relaxed_cost: float = np.nan
+    policy_cost: float = np.nan
+    status: str | None = None
+
+
+Iterations = Generator[Progress, None, None]
+
+
+class OutOfTime(MomentDDPError):
+    """Unwinds a run, also from a worker, to the driver."""
+
+
+class Infeasible(Exception):
+    """Certified, from the true start or from `start`, one of its points. `diagnosis` finds why."""
+
+    def __init__(self, start: Array | None = None) -> None:
+        self.start = start
+
+
+class Run:
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        known: Knowledge,
+        solver: Solver,
+        tol: float = 1e-4,
+        executor: Any = None,
+    ) -> None:
+        self.relaxation, self.known, self.solver = relaxation, known, solver
+        self.model, self.tol, self.executor = relaxation.model, tol, executor
+        self.laws = [state.initial for state in self.model.states]
+        self.start = relaxation.moments_of(self.laws)
+        self.failure = ""  # the solvers' latest
+        self.checked = False  # whether the costless relaxation has been tried
+
+    @cached_property
+    def plant(self) -> Any:
+        from momentddp.program.policy import Plant
+
+        compiler, known = self.relaxation.compiler, len(self.model.variables)
+        ends = {}
+        for shape in {stage.shape for stage in self.relaxation.stages}:
+            ends[shape] = np.array([shape.boxes[0].min(axis=0), shape.boxes[1].max(axis=0)])[
+                :, :known
+            ]
+            ends[shape][:, : len(self.laws)] = np.sort(shape.viable, axis=0)
+        lower, upper = np.stack([ends[stage.shape] for stage in self.relaxation.stages], axis=1)
+        return Plant(
+            Numeric(self.model), compiler.running.table, compiler.final.table, lower, upper
+        )
+
+    @property
+    def bound(self) -> float:
+        return self.known.bound
+
+    @property
+    def floor(self) -> float:
+        """Gaps are relative to at least this, so that an optimum of zero can be reached."""
+        return (
+            1e-3 * self.relaxation.spread
+            if abs(self.bound) < 1e-6 * self.relaxation.spread
+            else 0.0
+        )
+
+    def gap(self, cost: float) -> float:
+        return relative_gap(cost, self.bound, 1, self.floor)
+
+    def update_bound(self, split: bool) -> None:
+        self.known.bound = max(self.bound, certified_mean(self.known.values[0], self.laws, split))
+        if self.bound > self.relaxation.ceilings[0]:  # more than any feasible plan can cost
+            raise Infeasible
+
+    def window(self, start: int, stop: int, incoming: Array, **options: Any) -> Window:
+        future = self.known.values[stop] if stop <= self.relaxation.horizon else None
+        return Window(self.relaxation, start, stop, incoming, future, **options)
+
+    def solve(self, windows: Sequence[Window]) -> list[Solution | None]:
+        """None where every solver failed."""
+        if time.time() > self.solver.deadline:
+            raise OutOfTime
+        answers = spread(self.executor, _attempt, [(self.solver, w.problem) for w in windows])
+        for answer in answers:
+            self.known.counts["solves"] += 1
+            if isinstance(answer, str):
+                self.known.counts["failures"] += 1
+                self.failure = answer
+            else:
+                self.known.counts[answer.solver] += 1
+                self.known.counts["retries"] += answer.attempts > 1
+        return [None if isinstance(answer, str) else answer.solution for answer in answers]
+
+    def solve_stage(
+        self, t: int, incoming: Sequence[Array], **options: Any
+    ) -> list[list[tuple[float, Window, Solution]]]:
+        """For each incoming moments, every outcome's probability, SDP and solution; none on failure."""
+        weights = [outcome.weight for outcome in self.relaxation.stages[t].shape.outcomes]
+        count = len(weights)
+        windows = [
+            self.window(t, t + 1, m, outcome=o, **options) for m in incoming for o in range(count)
+        ]
+        solved = [
+            (weights[i % count], w, s)
+            for i, (w, s) in enumerate(zip(windows, self.solve(windows), strict=True))
+        ]
+        groups = [solved[i : i + count] for i in range(0, len(solved), count)]
+        whole = [[(p, w, s) for p, w, s in group if s is not None] for group in groups]
+        return [group if len(group) == count else [] for group in whole]
+
+    def add_average(self, t: int, solved: Sequence[tuple[float, Window, Solution]]) -> None:
+        """The mean of the outcomes' cuts is a cut."""
+        if solved:
+            cuts = np.array(
+                [
+                    weight * certified_cuts(window, solution)[0]
+                    for weight, window, solution in solved
+                ]
+            )
+            cut = cuts.sum(axis=0)
+            cut[0] -= (len(cuts) + 4) * np.finfo(float).eps * np.abs(cuts).sum()
+            self.known.add_cut(t, cut)
+
+    def fence_off(self, t: int, state: Array) -> bool:
+        """Add a certified feasibility cut that excludes a state, if one can be found."""
+        incoming = self.relaxation.moments_at(state)
+        for degree in dict.fromkeys((1, self.relaxation.degree(t))):
+            (solved,) = self.solve_stage(t, [incoming], costless=True, degree=degree)
+            fences = [-certified_cuts(window, solution)[0] for _, window, solution in solved]
+            deepest = min(fences, key=lambda fence: np.nan_to_num(fence @ incoming), default=None)
+            if deepest is not None and deepest @ incoming < -1e-9:
+                self.known.add_fence(t, deepest / np.abs(deepest).max())
+                return True
+        return False
+
+    def fence_path(self, states: Array, last: int) -> bool:
+        """Fence off a path's dead end at stage `last`, and the states that had to lead there."""
+        for t in range(last, -1, -1):
+            if not self.fence_off(t, states[t]):
+                return t < last
+        raise Infeasible(states[0])
+
+    def repeat_splits(self) -> None:
+        """Refine a fresh relaxation as an earlier run refined its own."""
+        for split in self.known.splits:
+            self.split(split)
+
+    def split(self, split: Split) -> None:
+        shape = self.relaxation.stages[split.stage].shape
+        branch = shape.outcomes[split.outcome].branches[split.branch]
+        parts = halves(shape.layout, branch, split.along, split.at, split.ahead)
+        self.relaxation.replace_branch(split.stage, split.outcome, branch, parts)
+
+
+def _attempt(solver: Solver, problem: ConicProblem) -> Answer | str:
+    try:
+        return solver.solve(problem)
+    except SolverError as error:
+        return str(error)

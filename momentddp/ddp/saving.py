@@ -1,0 +1,72 @@
+"""A run's knowledge as the numbers of an archive, and back. docs/format.md lists them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from momentddp.ddp.knowledge import Knowledge, Row, Split
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation import Plan
+from polynomials import Array, Basis
+
+
+def flatten(known: Knowledge) -> tuple[dict[str, Any], dict[str, Any]]:
+    first, stages = known.values[0], range(len(known.values))
+    arrays = {
+        "exponents": first.basis.exponents,
+        "center": first.center,
+        "radius": first.radius,
+        "moments": known.moments,
+        "history": np.reshape(known.history, (-1, len(Row._fields))),
+        "splits": np.reshape(np.array(known.splits, float), (-1, len(Split._fields))),
+    }
+    ragged: dict[str, Sequence[Array]] = {
+        "cuts": [value.cuts for value in known.values],
+        "fences": [value.fences for value in known.values],
+        "retired": [known.retired.get(t, first.cuts[:0]) for t in stages],
+        "visited": [known.visited.get(t, np.zeros((0, len(first.center)))) for t in stages],
+    }
+    for name, parts in ragged.items():
+        arrays[name], arrays[f"{name}_counts"] = np.vstack(parts), np.array([len(p) for p in parts])
+    return {"bound": known.bound, "cells": known.cells, "counts": dict(known.counts)}, arrays
+
+
+def unflatten(
+    plan: Plan, stages: int, meta: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> Knowledge:
+    """Raises `ValueError` or `KeyError` if the numbers do not fit together."""
+    basis: Basis = plan.basis
+    if not np.array_equal(arrays["exponents"], basis.exponents):
+        raise ValueError("the basis of the cuts does not match their degree")
+
+    def parts(name: str, width: int, least: int = 0) -> list[Array]:
+        rows, counts = arrays[name], arrays[f"{name}_counts"]
+        fits = (
+            counts.shape == (stages,)
+            and counts.min() >= least
+            and rows.shape == (counts.sum(), width)
+        )
+        if not fits or not np.isfinite(rows).all():
+            raise ValueError(f"the {name} do not match the model")
+        return np.split(rows, np.cumsum(counts)[:-1])
+
+    center, radius = (arrays[name].reshape(plan.states) for name in ("center", "radius"))
+    pairs = zip(parts("cuts", len(basis), 1), parts("fences", len(basis)), strict=True)
+    return Knowledge(
+        values=[CostToGo(basis, center, radius, cuts, fences) for cuts, fences in pairs],
+        moments=arrays["moments"].reshape(stages, len(basis)).copy(),
+        retired={t: rows for t, rows in enumerate(parts("retired", len(basis))) if len(rows)},
+        visited={t: rows for t, rows in enumerate(parts("visited", plan.states)) if len(rows)},
+        bound=float(meta["bound"]),
+        cells=int(meta["cells"]),
+        splits=[
+            Split(int(t), int(o), int(b), int(i), at, bool(ahead))
+            for t, o, b, i, at, ahead in arrays["splits"].tolist()
+        ],
+        history=[Row(int(row[0]), *row[1:]) for row in arrays["history"].tolist()],
+        counts=Counter(meta["counts"]),
+    )

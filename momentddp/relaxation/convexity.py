@@ -1,0 +1,68 @@
+"""Convex cuts: v'∇²V(x) v must be a sum of squares on the box (after Lasserre and Thanh).
+
+In the moment SDP this is a matrix-valued measure N, which lets the incoming moments of V change by
+the mean of trace(∇²V N): the states may spread out before the stage begins.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from momentddp.conic.assembly import Assembly, Entries
+from momentddp.conic.problem import pack, unpack
+from momentddp.relaxation.plan import Plan
+from polynomials import Array, Basis, Polynomial
+from polynomials.localising import localising_map
+
+
+def add_convexity(assembly: Assembly, plan: Plan, degree: int, row: int) -> range:
+    """Make the multiplier of the equalities from `row` on convex. Returns the columns of N."""
+    if not plan.states:
+        return range(0)
+    hessians, matrices, sizes = _maps(plan, degree)
+    column = assembly.variables([hessians.shape[1]])
+    assembly.equal.place(Entries.of(hessians), row, column, -1.0)
+    assembly.matrices.append(matrices, column)
+    assembly.blocks += sizes
+    return range(column, assembly.width)
+
+
+def made_convex(plan: Plan, cut: Array, dent: float) -> Array:
+    """A convex polynomial below a cut whose Hessian is at least -dent·I on the box."""
+    z = Polynomial.identity(plan.states, plan.chebyshev)[sorted(set().union(*plan.cliques))]
+    return cut - dent / 2 * plan.basis.coefficients(1.0 - z * z).sum(axis=0)
+
+
+@lru_cache(maxsize=16)
+def _maps(plan: Plan, degree: int) -> tuple[Array, Entries, list[int]]:
+    """From the moments N[i >= j, a] to the mean of each term's Hessian, and to the matrices."""
+    free, order = sorted(set().union(*plan.cliques)), (degree - 1) // 2
+    moments = Basis.full(plan.states, 2 * order, plan.chebyshev)
+    count, (i, j) = plan.count(degree), np.tril_indices(len(free))
+    slopes = [plan.basis.derivative(state)[:count, :count] for state in free]
+    hessians = [
+        moments.coefficients(
+            Polynomial(plan.basis.exponents[:count], slopes[a] @ slopes[b], plan.chebyshev)
+        )
+        * (1 if a == b else 2)
+        for a, b in zip(i, j, strict=True)
+    ]
+    units = np.zeros((len(i), len(free), len(free)))
+    units[np.arange(len(i)), i, j] = units[np.arange(len(i)), j, i] = 1
+
+    z = Polynomial.identity(plan.states, plan.chebyshev)
+    weights = [(Polynomial.constant(np.ones(1), plan.states, plan.chebyshev), order)]
+    weights += [(1.0 - z[[k]] * z[[k]], order - 1) for k in range(plan.states) if order]
+    blocks, sizes = [], []
+    for g, room in weights:
+        size = int(np.sum(moments.degrees <= room))
+        rows, columns, values = localising_map(moments, np.arange(size), g)
+        scalar = np.zeros((len(moments), size * (size + 1) // 2))
+        np.add.at(scalar, (columns, rows), values)
+        sizes.append(size * len(free))
+        blocks.append(
+            np.array([pack(np.kron(unit, m)) for unit in units for m in unpack(scalar, size)]).T
+        )
+    return np.hstack(hessians), Entries.of(np.vstack(blocks)), sizes

@@ -1,0 +1,177 @@
+"""The degrees and the sparsity of a relaxation, chosen from the model and the user's options."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, comb
+
+import numpy as np
+import sympy
+
+from momentddp.errors import ModelError
+from momentddp.model.stages import Branch, Compiler, Stage
+from momentddp.model.stages.cases import Layout
+from polynomials import Basis, Indices, Polynomial, sparsity
+from polynomials.sparsity import Clique
+
+CHEBYSHEV_ABOVE = 6  # degree; monomials are sparser, but lose about a digit for each two degrees
+DENSE_UP_TO = 1200  # moments of one measure, which then takes under a second to solve for
+MAX_ORDER = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Moments go up to degree 2 `order`. Cuts are sums of polynomials on the state `cliques`."""
+
+    order: int
+    cut_degree: int
+    final_degree: int  # of the cuts below the terminal cost
+    link_degree: int  # of the moments that a stage hands to an epigraph
+    states: int
+    cliques: tuple[Clique, ...]
+    sparse: bool
+    chebyshev: bool
+
+    @cached_property
+    def link(self) -> Basis:
+        return Basis.on_cliques(self.states, self.cliques, self.link_degree, self.chebyshev)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Of the cuts. It is the start of `link`."""
+        return Basis(self.link.exponents[: self.count(self.final_degree)], self.chebyshev)
+
+    def terms(self, degree: int) -> int:
+        """At least `count`, without building a basis."""
+        return sum(comb(len(clique) + degree, degree) for clique in self.cliques)
+
+    def count(self, degree: int) -> int:
+        """The number of terms up to `degree`."""
+        return int(np.searchsorted(self.link.degrees, degree, side="right"))
+
+    def branch_cliques(self, branch: Branch, noise: Sequence[int]) -> list[Clique]:
+        """Sets of a branch's variables with a moment matrix each; `noise` are table columns."""
+        count = len(branch.columns)
+        if not self.sparse:
+            return [tuple(range(count))]
+        needed = np.array([not rule.optional for rule in branch.rules], bool)
+        together = [*branch.cost.pruned().exponents, *branch.rows[needed].exponents]
+        for clique in self.cliques:
+            together.append(branch.values.uses[[*clique, *noise]].any(axis=0))
+            together += [
+                move.target.uses[list(clique), :count].any(axis=0) for move in branch.moves
+            ]
+        base = sparsity.cliques(count, map(np.flatnonzero, together))
+        limit = max(3, *map(len, base))
+        return sparsity.widened(base, map(np.flatnonzero, branch.rows.uses), limit)
+
+
+def choose_plan(
+    compiler: Compiler,
+    stages: Sequence[Stage],
+    order: int | None,
+    cut_degree: int | None,
+    sparse: bool | None,
+    richest: bool,
+) -> Plan:
+    """With `richest`, epigraphs see all the moments that the order gives, beyond the cuts' degree."""
+    shapes = {stage.shape: None for stage in stages}
+    branches = [(shape.layout, branch) for shape in shapes for branch in shape.branches()]
+    data = max((d for pair in branches for d in _data(*pair)), default=_Degree())
+    growth = max((d for pair in branches for d in _dynamics(*pair)), default=_Degree())
+    kappa = max(growth.degree, 1)
+    wanted = cut_degree or (2 if order is None else max(1, min(2, 2 * order // kappa)))
+    least = max(1, ceil(data.degree / 2), ceil(wanted * kappa / 2))
+    if order is not None and order < least:
+        if data.degree >= wanted * kappa:
+            reason = f"{data.describe()} has degree {data.degree}"
+        else:
+            cause = f" and {growth.describe()} has degree {kappa}" if kappa > 1 else ""
+            reason = f"the cuts have degree {wanted}{cause}"
+        raise ModelError(
+            f"order={order} uses moments up to degree {2 * order}, but {reason}. "
+            f"The least order is {least}."
+        )
+    order = order or least
+    if order > MAX_ORDER:
+        raise ModelError(f"Order {order} is above the limit of {MAX_ORDER}. Lower the degrees.")
+
+    most = 2 * order // kappa
+    final = max(
+        wanted, min(most, max((b.cost.degree for b in stages[-1].shape.branches()), default=0))
+    )
+    lower, upper = compiler.bounds
+    free = tuple(np.flatnonzero(upper > lower).tolist())
+    dense = Plan(
+        order,
+        wanted,
+        final,
+        most if richest else final,
+        len(lower),
+        (free,),
+        False,
+        2 * order > CHEBYSHEV_ABOVE,
+    )
+    largest = max((len(branch.columns) for _, branch in branches), default=0)
+    if sparse is None:
+        sparse = comb(largest + 2 * order, largest) > DENSE_UP_TO
+    if not sparse or any(branch.forks for _, branch in branches):
+        return dense
+    found = sparsity.cliques(len(lower), (s for pair in branches for s in _coupled_states(*pair)))
+    cliques = tuple(tuple(i for i in clique if i in free) for clique in found)
+    return replace(dense, link_degree=final, cliques=cliques, sparse=True)
+
+
+def _coupled_states(layout: Layout, branch: Branch) -> Iterator[Indices]:
+    """Sets of states whose products the cuts should have: those that interact within a stage."""
+    count = len(branch.columns)
+    reach = branch.values.uses[: layout.states].copy()  # the variables that each state involves
+    for move in branch.moves:
+        reach |= move.target.uses[:, :count]
+    reach[:, (branch.columns >= layout.first_noise) & (branch.columns < layout.first_kink)] = False
+    for term in (*np.eye(count), *branch.cost.pruned().exponents, *branch.rows.exponents):
+        yield np.flatnonzero(reach[:, term > 0].any(axis=1))
+
+
+@dataclass(frozen=True)
+class _Degree:
+    """The degree of one row of a branch, which can name its leading term."""
+
+    degree: int = 0
+    source: tuple[Layout, Branch, Polynomial, int, str] | None = None
+
+    def __lt__(self, other: _Degree) -> bool:
+        return self.degree < other.degree
+
+    def describe(self) -> str:
+        assert self.source is not None
+        layout, branch, stack, row, name = self.source
+        exponents = stack[row].exponents[:, : len(branch.columns)]
+        symbols = [
+            *layout.table.symbols,
+            *[sympy.Symbol("kink")] * branch.values.coefficients.shape[0],
+        ]
+        powers = zip(branch.columns, exponents[exponents.sum(axis=1).argmax()], strict=True)
+        return f"the term {sympy.Mul(*(symbols[i] ** int(p) for i, p in powers))} in {name}"
+
+
+def _data(layout: Layout, branch: Branch) -> Iterator[_Degree]:
+    row = int(branch.cost.degrees.argmax())
+    yield _Degree(branch.cost.degree, (layout, branch, branch.cost, row, layout.table.names[0]))
+    for row, rule in enumerate(branch.rules):
+        if not rule.optional and not rule.name.startswith("the bounds of"):
+            yield _Degree(
+                int(branch.rows.degrees[row]), (layout, branch, branch.rows, row, rule.name)
+            )
+
+
+def _dynamics(layout: Layout, branch: Branch) -> Iterator[_Degree]:
+    for move in branch.moves:
+        # Unobserved noise is averaged out, so its powers cost no order.
+        own = move.target.exponents[:, : len(branch.columns)].sum(axis=1)
+        degrees = ((move.target.coefficients != 0) * own).max(axis=1, initial=0)
+        row = int(degrees.argmax())
+        name = layout.table.names[1 + row]
+        yield _Degree(int(degrees[row]), (layout, branch, move.target, row, name))

@@ -1,0 +1,126 @@
+"""How large a relaxation is, counted before any of it is built."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import comb
+
+import numpy as np
+
+from momentddp.conic import Solver
+from momentddp.conic.solvers import available_memory, memory
+from momentddp.errors import ModelError
+from momentddp.model.stages import Outcome, Stage
+from momentddp.model.stages.cases import Layout
+from momentddp.relaxation.plan import Plan
+
+
+@dataclass
+class Size:
+    """Sizes of the semidefinite blocks and of the groups of moments, each with its count."""
+
+    blocks: Counter[int] = field(default_factory=Counter)
+    groups: Counter[int] = field(default_factory=Counter)
+    linear: int = 0
+    nonzeros: float = 0.0
+
+    @property
+    def moments(self) -> int:
+        return sum(size * count for size, count in self.groups.items())
+
+    def add(self, other: Size, times: int = 1) -> None:
+        self.blocks.update({size: count * times for size, count in other.blocks.items()})
+        self.groups.update({size: count * times for size, count in other.groups.items()})
+        self.linear += other.linear * times
+        self.nonzeros += other.nonzeros * times
+
+    def solver(self, solver: Solver) -> str:
+        return solver.first_choice(_listed(self.blocks), self.linear)
+
+    def bytes(self, solver: Solver) -> float:
+        return memory(
+            self.solver(solver), _listed(self.blocks), _listed(self.groups), self.nonzeros
+        )
+
+    def describe(self) -> str:
+        blocks = [
+            f"{n} × {size}" if n > 1 else f"{size}"
+            for size, n in sorted(self.blocks.items(), reverse=True)
+        ]
+        listed = ", ".join(blocks[:5] + ["…"] * (len(blocks) > 5))
+        return f"{self.moments:,} moments; " + (f"blocks {listed}" if blocks else "no matrices")
+
+
+def sizes(plan: Plan, stages: Sequence[Stage]) -> tuple[Size, Size]:
+    """Of the largest stage, and of all stages together. Epigraphs come on top."""
+    largest, whole = Size(), Size()
+    for shape, times in Counter(stage.shape for stage in stages).items():
+        size = Size()
+        for outcome in shape.outcomes:
+            _count(plan, shape.layout, outcome, size)
+        whole.add(size, times)
+        largest = max(largest, size, key=lambda s: s.moments)
+    return largest, whole
+
+
+def refuse_unless_it_fits(plan: Plan, stage: Size, whole: Size | None, solver: Solver) -> None:
+    """`whole` is None when the stages are solved one at a time."""
+    need, have = (whole or stage).bytes(solver), available_memory()
+    if need <= 0.8 * have:
+        return
+    advice = [f"lower the order from {plan.order}, and cut_degree with it"] * (plan.order > 1)
+    advice += ["set sparse=True"] * (not plan.sparse)
+    advice += ["use solver='schur'"] * ((whole or stage).solver(solver) != "schur")
+    advice += ["use method='moment', which holds one stage at a time"] * (
+        stage.bytes(solver) < 0.8 * have
+    )
+    raise ModelError(
+        f"The relaxation is too large: it needs about {amount(need)} of memory, and {amount(have)} "
+        f"is free. Its largest stage has {stage.describe()}. "
+        f"To shrink it, {'; or '.join(advice or ['use fewer variables'])}."
+    )
+
+
+def amount(count: float) -> str:
+    return (
+        f"{count / 1e6:.2g} MB"
+        if count < 1e7
+        else f"{count / 1e6:.0f} MB"
+        if count < 1e9
+        else f"{count / 1e9:,.1f} GB"
+    )
+
+
+def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
+    if outcome.lattice:
+        points = len(outcome.lattice.points)
+        size.add(Size(groups=Counter({1: 1}), linear=1, nonzeros=3 + plan.states), points)
+    for branch in outcome.branches:
+        terms, degrees = np.count_nonzero(branch.rows.coefficients, axis=1), branch.rows.degrees
+        for clique in plan.branch_cliques(
+            branch, [layout.first_noise + c.index for c in outcome.cells]
+        ):
+            n = len(clique)
+            own = branch.rows.uses[:, list(clique)].sum(axis=1) == branch.rows.uses.sum(axis=1)
+            size.groups[comb(n + 2 * plan.order, n)] += 1
+            for degree, length in [
+                (0, 1),
+                *[(2, 2)] * n,
+                *zip(degrees[own], terms[own], strict=True),
+            ]:
+                side = comb(n + max(plan.order - (int(degree) + 1) // 2, 0), n)
+                size.blocks.update([side] * (side > 1))
+                size.nonzeros += (
+                    int(length) * side * (side + 1) / 2 * 2 ** (min(n, plan.order) * plan.chebyshev)
+                )
+            products = comb(2 * n + int(np.sum(own & (degrees == 1))), 2) * (plan.order == 1)
+            size.linear += products
+            size.nonzeros += 5 * products
+        for fork in branch.forks:
+            _count(plan, layout, fork, size)
+
+
+def _listed(counter: Counter[int]) -> np.ndarray:
+    return np.repeat(np.array(list(counter), float), list(counter.values()))

@@ -1,0 +1,345 @@
+"""The moment SDP of a run of stages: one for Moment DDP, or all for the undecomposed relaxation.
+
+    minimise    Σ_t γ^t L_t(cost) + γ^n L_q(y)
+    subject to  L_0(x^a) = incoming moments,  L_t(f^a) = L_{t+1}(x^a),  L_{n-1}(f^a) = L_q(x^a)
+
+L_t is the sum of one pseudo-moment functional for each branch, in each outcome of the observed
+noise, and q is a measure on the epigraph of the cuts that follow the window. The multipliers of
+the equalities in x^a are the coefficients of the cuts (`putinar.py`).
+
+Those equalities are elastic: a violation costs a steep price. So a state without a feasible move
+gets a steep cut and no failure, and both programs have an interior.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from momentddp.conic import Solution
+from momentddp.conic.assembly import Assembly, Entries
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.model.stages import Branch, Lattice, Outcome, Stage
+from momentddp.relaxation.convexity import add_convexity
+from momentddp.relaxation.epigraph import Epigraph, Payment, pay
+from momentddp.relaxation.piece import Frame, Piece
+from momentddp.relaxation.relaxation import Relaxation
+from polynomials import Array, Basis
+
+STEEPEST = 1e3  # the price of a violation, in units of the range of the cost-to-go
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A piece, or the masses of a lattice's points, in the columns start..stop."""
+
+    start: int
+    stop: int
+    piece: Piece | None = None
+    payments: list[Payment] = field(default_factory=list)
+    forks: list[list[Placed]] = field(default_factory=list)
+    points: Array | None = None
+
+
+@dataclass(eq=False)
+class Junction:
+    """Where a stage takes in the state's moments: `count` equalities from `row` on."""
+
+    stage: int
+    weight: float  # the discount since the window's start
+    row: int
+    count: int
+    slack: int  # the first of its 2 `count` elastic variables
+    hessian: range = range(0)
+    outcomes: list[list[Placed]] = field(default_factory=list)
+    level: float = 0.0  # a constant that is left out of the costs
+    size: float = 0.0  # of the numbers that were summed into it
+
+
+class Window:
+    """Stages `start` to `stop` - 1, entered with the moments `incoming` and followed by `future`.
+
+    A share `mixing` of the uniform law joins at each stage. It makes the cuts good away from the
+    incoming states, where a point would leave them undetermined. `outcome` picks one outcome of
+    the first stage's observed noise, and `degree` lowers that stage's cut degree. With `costless`,
+    only violations cost, so that a positive value proves infeasibility.
+    """
+
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        start: int,
+        stop: int,
+        incoming: Array,
+        future: CostToGo | None,
+        *,
+        mixing: float = 0.0,
+        outcome: int | None = None,
+        degree: int | None = None,
+        costless: bool = False,
+    ) -> None:
+        self.relaxation, self.stop, self.costless = relaxation, stop, costless
+        self.incoming, self.assembly = incoming, Assembly()
+        self.junctions: list[Junction] = []
+        self._running: list[tuple[int, Array]] = []  # columns, and the stage costs there
+        self._later: list[tuple[int, Array]] = []  # the same for the cost-to-go
+        self._leaving: list[tuple[int, Array, float]] = []  # columns, their pushed moments, weight
+        self._converted: dict[tuple[int, int], tuple[Array, Entries]] = {}
+        self._future, future_level = self._levelled(future)
+        for t in range(start, stop):
+            weight = 1.0 if costless else relaxation.model.discount ** (t - start)
+            own_degree = degree if degree and t == start else relaxation.degree(t)
+            self._add_stage(t, weight, own_degree, outcome if t == start else None)
+        self._finish(future_level, mixing)
+
+    def objective(self, solution: Solution) -> float:
+        """The relaxed cost from the incoming moments, less what the mixing added."""
+        first = self.junctions[0]
+        mixed = (
+            self.problem.b @ solution.y - self.incoming[: first.count] @ solution.y[: first.count]
+        )
+        return float(self.scale * (self.problem.c @ solution.x - mixed)) + sum(
+            j.level for j in self.junctions
+        )
+
+    def running_cost(self, solution: Solution) -> float:
+        """The stages' own cost, with the price of any violation."""
+        own = sum(cost @ solution.x[column : column + len(cost)] for column, cost in self._running)
+        return float(own + self.scale * sum(self._slack(j, solution).sum() for j in self.junctions))
+
+    def violation(self, solution: Solution) -> float:
+        """By how much the moments had to be moved."""
+        return max(
+            self._slack(j, solution).sum() / (self.steepest * j.weight) for j in self.junctions
+        )
+
+    def outgoing(self, solution: Solution) -> Array:
+        """The moments of the state after the window."""
+        moments = np.zeros(len(self.relaxation.plan.basis))
+        for column, pushed, weight in self._leaving:
+            moments += weight * pushed @ solution.x[column : column + pushed.shape[1]]
+        return moments
+
+    def entering(self, solution: Solution) -> list[Array]:
+        """The moments of the state at each of its stages."""
+        moments = [np.zeros(len(self.relaxation.plan.basis)) for _ in self.junctions]
+        for total, junction in zip(moments, self.junctions, strict=True):
+            for placed in junction.outcomes[0]:
+                marginal = self._marginal(placed)
+                total += marginal @ solution.x[placed.start : placed.start + marginal.shape[1]]
+        return [m / m[0] if m[0] > 0 else m for m in moments]
+
+    def _slack(self, junction: Junction, solution: Solution) -> Array:
+        return solution.x[junction.slack : junction.slack + 2 * junction.count]
+
+    def _marginal(self, placed: Placed) -> Array:
+        if placed.piece is not None:
+            return placed.piece.marginal
+        assert placed.points is not None
+        frame = self.relaxation.frame
+        return frame.terms(placed.points[:, frame.columns]).T
+
+    def _entries(self, matrix: Array, count: int) -> Entries:
+        """Stages of one shape share their matrices, so convert each once."""
+        key = (id(matrix), count)
+        if key not in self._converted:
+            self._converted[key] = (matrix, Entries.of(matrix[:count]))
+        return self._converted[key][1]
+
+    def _levelled(self, future: CostToGo | None) -> tuple[CostToGo | None, float]:
+        """The future without its common constant, which would swamp the costs that differ."""
+        if future is None:
+            return None, 0.0
+        cuts = np.zeros_like(future.cuts[:1]) if self.costless else future.cuts.copy()
+        level = float(future.basis.polynomial(cuts).range()[0].max())
+        cuts[:, 0] -= level
+        self._ceiling = self.relaxation.ceilings[self.stop] - level
+        return replace(future, cuts=cuts), level
+
+    def _add_stage(self, t: int, weight: float, degree: int, only: int | None) -> None:
+        assembly, stage = self.assembly, self.relaxation.stages[t]
+        count = self.relaxation.plan.count(degree)
+        junction = Junction(
+            t, weight, assembly.equal.reserve(count), count, assembly.nonnegative(2 * count)
+        )
+        self.junctions.append(junction)
+        if (
+            self.relaxation.convex
+            and degree > 1
+            and not self.costless
+            and t < self.relaxation.horizon
+        ):
+            junction.hessian = add_convexity(assembly, self.relaxation.plan, degree, junction.row)
+        for column, pushed, share in self._leaving:
+            assembly.equal.place(self._entries(pushed, count), junction.row, column, -share)
+        self._leaving = []
+        outcomes = stage.shape.outcomes
+        outcomes = outcomes if only is None else (replace(outcomes[only], weight=1.0),)
+        # Each outcome has the moments of the one before it, which keeps the solver's band narrow.
+        rows = [junction.row, *(assembly.equal.reserve(count) for _ in outcomes[1:])]
+        for index, outcome in enumerate(outcomes):
+            placed = self._add_outcome(junction, stage, outcome, outcome.weight, None)
+            junction.outcomes.append(placed)
+            for each in placed:
+                entries = self._entries(self._marginal(each), count)
+                for row, sign in zip(rows[index : index + 2], (1.0, -1.0), strict=False):
+                    assembly.equal.place(entries, row, each.start, sign)
+
+    def _add_outcome(
+        self, junction: Junction, stage: Stage, outcome: Outcome, share: float, given: Frame | None
+    ) -> list[Placed]:
+        """`share` is the outcome's probability; each of its measures has a mass of at most 1."""
+        if outcome.lattice:
+            return self._add_lattice(junction, stage, outcome.lattice, share)
+        candidates = (
+            self._add_branch(junction, stage, outcome, b, share, given) for b in outcome.branches
+        )
+        placed = [each for each in candidates if each is not None]
+        pieces = [(each.start, each.piece) for each in placed if each.piece is not None]
+        if pieces and outcome.cells:
+            row = self.assembly.equal.reserve(pieces[0][1].independence.height)
+            for column, piece in pieces:
+                self.assembly.equal.place(piece.independence, row, column)
+        return placed
+
+    def _add_branch(
+        self,
+        junction: Junction,
+        stage: Stage,
+        outcome: Outcome,
+        branch: Branch,
+        share: float,
+        given: Frame | None,
+    ) -> Placed | None:
+        relaxation, assembly = self.relaxation, self.assembly
+        piece = relaxation.piece(stage.shape.layout, outcome, branch, given)
+        epigraphs = []
+        if self._future is not None and junction.stage == self.stop - 1:
+            for landing in piece.landings:
+                epigraph = Epigraph.over(landing, self._future, self._ceiling, relaxation.rounding)
+                if epigraph is None:
+                    return None
+                epigraphs.append(epigraph)
+        start = piece.measure.add_to(assembly)
+        payments = pay(assembly, relaxation.plan, piece, start, epigraphs)
+        stop = assembly.width
+        self._running.append((start, junction.weight * share * (stage.prices @ piece.cost)))
+        self._leaving.append((start, piece.pushed, share))
+        for payment in payments:
+            factor = (
+                junction.weight
+                * share
+                * relaxation.model.discount
+                * payment.epigraph.landing.weight
+            )
+            self._later.append((start, factor * payment.direct))
+            if payment.eta is not None:
+                self._later.append((payment.eta, np.array([factor * payment.epigraph.reach])))
+        forks = [
+            self._add_fork(junction, stage, piece, start, fork, share) for fork in branch.forks
+        ]
+        return Placed(start, stop, piece, payments, forks)
+
+    def _add_fork(
+        self,
+        junction: Junction,
+        stage: Stage,
+        piece: Piece,
+        column: int,
+        fork: Outcome,
+        share: float,
+    ) -> list[Placed]:
+        """The fork's measures share all of the piece's moments, so the noise cannot be foreseen."""
+        columns, region, plan = piece.branch.columns, piece.branch.case.region, self.relaxation.plan
+        basis = Basis.full(len(columns), 2 * plan.order, plan.chebyshev)
+        given = Frame.over(columns, region.lower[columns], region.upper[columns], basis)
+        placed = self._add_outcome(junction, stage, fork, share * fork.weight, given)
+        row = self.assembly.equal.append(Entries.of(-np.eye(len(basis))), column)
+        for each in placed:
+            self.assembly.equal.place(Entries.of(self._marginal(each)), row, each.start)
+        return placed
+
+    def _add_lattice(
+        self, junction: Junction, stage: Stage, lattice: Lattice, share: float
+    ) -> list[Placed]:
+        relaxation, future = self.relaxation, self._future
+        running, points = stage.prices @ lattice.cost, lattice.points
+        later, chosen = np.zeros(len(points)), np.arange(len(points))
+        moves = lattice.targets.shape[2] == relaxation.plan.states
+        terms = relaxation.frame.terms(lattice.targets) if moves else np.zeros((1, len(points), 1))
+        if future is not None and junction.stage == self.stop - 1:
+            blur = relaxation.rounding * np.abs(future.cuts).sum(axis=1)
+            later = (
+                relaxation.model.discount
+                * lattice.weights
+                @ (terms @ future.cuts.T - blur).max(axis=2)
+            )
+            blur = relaxation.rounding * np.abs(future.fences).sum(axis=1)
+            chosen = np.flatnonzero((terms @ future.fences.T >= -blur).all(axis=(0, 2)))
+            # With the future known, only each state's best move matters.
+            chosen = chosen[np.argsort((running + later)[chosen], kind="stable")]
+            if relaxation.plan.states:
+                chosen = chosen[
+                    np.unique(points[chosen, : relaxation.plan.states], axis=0, return_index=True)[
+                        1
+                    ]
+                ]
+        if not len(chosen):
+            return []
+        start = self.assembly.nonnegative(len(chosen))
+        self._running.append((start, junction.weight * share * running[chosen]))
+        self._later.append((start, junction.weight * share * later[chosen]))
+        if moves:
+            self._leaving.append(
+                (start, np.tensordot(lattice.weights, terms[:, chosen], 1).T, share)
+            )
+        return [Placed(start, start + len(chosen), points=points[chosen])]
+
+    def _finish(self, future_level: float, mixing: float) -> None:
+        """Level and scale the costs, price the violations, and make the conic problem."""
+        relaxation, assembly = self.relaxation, self.assembly
+        c, b = np.zeros(assembly.width), np.zeros(assembly.equal.height)
+        for column, cost in () if self.costless else (*self._running, *self._later):
+            c[column : column + len(cost)] += cost
+        for junction in self.junctions:
+            for placed in filter(None, junction.outcomes):  # whose masses sum to 1
+                masses = (
+                    [p.start for p in placed]
+                    if placed[0].piece
+                    else slice(placed[0].start, placed[0].stop)
+                )
+                level = c[masses].min()
+                c[masses] -= level
+                junction.level += level
+                junction.size += abs(level)
+            if mixing:
+                b[junction.row : junction.row + junction.count] = (
+                    mixing * relaxation.uniform(junction.stage)[: junction.count]
+                )
+        first, last = self.junctions[0], self.junctions[-1]
+        b[: first.count] += (1 - mixing) * self.incoming[: first.count]
+        last.level += last.weight * relaxation.model.discount * future_level
+        last.size += 2 * last.weight * abs(future_level)
+
+        sizes = np.maximum.reduceat(np.abs(c), [junction.slack for junction in self.junctions])
+        reach = relaxation.ceilings[first.stage] - relaxation.floors[first.stage]
+        self.scale = 1.0 if self.costless else float(sizes.mean()) or relaxation.spread
+        self.steepest = 1.0 if self.costless else STEEPEST * max(reach / self.scale, 1.0)
+        c /= self.scale
+        for junction in self.junctions:
+            c[junction.slack : junction.slack + 2 * junction.count] = 1
+            assembly.equal.place(
+                _both_signs(junction.count),
+                junction.row,
+                junction.slack,
+                1 / (self.steepest * junction.weight),
+            )
+        self.problem = assembly.problem(c, b)
+        del self.assembly
+
+
+@cache
+def _both_signs(count: int) -> Entries:
+    return Entries.of(np.hstack([np.eye(count), -np.eye(count)]))
