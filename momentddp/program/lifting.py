@@ -98,7 +98,7 @@ class Lifting:
             side = {"max": -1, "min": 1, "cases": 0}[kink.shape]  # the sign of piece - kink
             for terms, constant in gaps if side else ():
                 draft.rows(_times(terms, side), -side * constant)
-            if side and -side not in gains[k]:
+            if side and side not in gains[k]:
                 continue
             shape = (len(pieces), len(self.stages))
             chosen = draft.columns(np.zeros(shape), 1, self.labels, integer=True)
