@@ -1,4 +1,4 @@
-"""The time to read one and ten years of synthetic hourly prices, and to refuse an oversized file."""
+"""The time to read one and ten years of synthetic hourly prices, and to refuse a huge file."""
 
 import tempfile
 import timeit

@@ -12,6 +12,7 @@ from matplotlib.textpath import TextPath
 _SIZE = 100  # units in an em: whole numbers are then fine enough
 _SHORT = 150  # characters of LaTeX that are sure to fit on a line
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
+_STAND_INS = {r"\&": "&", r"\#": "♯", '"': "”", "`": "‘"}  # for what matplotlib cannot parse
 _PLAIN = {"cdot": "·", "leq": "≤", "geq": "≥", "in": "∈", "sum": "Σ", "sim": "~", "ldots": "…"}
 _PLAIN |= dict.fromkeys(("left", "right"), "") | dict.fromkeys(("quad", " ", ",", ";"), " ")
 _TOKEN = re.compile(r"\\(?:left|right)(?![a-z])|\\.|[{}]| (?:[-+=]|\\leq|\\geq) |.", re.DOTALL)
@@ -50,8 +51,9 @@ def _pieces(formula: str) -> list[str]:
 
 def _picture(formula: str) -> str:
     font = FontProperties(family="STIXGeneral", math_fontfamily="stix")
-    source = "$" + formula.replace(r"\&", "&") + "$"  # matplotlib knows only the bare ampersand
-    outline = TextPath((0, 0), source, size=_SIZE, prop=font, usetex=False)
+    for unknown, stand_in in _STAND_INS.items():
+        formula = formula.replace(unknown, stand_in)
+    outline = TextPath((0, 0), f"${formula}$", size=_SIZE, prop=font, usetex=False)
     drawn = outline.vertices[outline.codes != Path.CLOSEPOLY]
     (_, bottom), (right, top) = drawn.min(axis=0) - 2, drawn.max(axis=0) + 2
     steps = [

@@ -75,6 +75,7 @@ def test_the_named_option_settles_it(text, message, option, values, tmp_path):
         (hourly(1, 2), {"encoding": "klingon"}, "no encoding"),
         ("x\n1\n2", {"step": "2h"}, "row_step='1h'"),
         ("", {}, "empty"),
+        ("x\n" + "1," * 60_000, {}, "row 2: .*limit of 100000 characters"),
         ("time,price\n", {}, "no numbers"),
         ("<!DOCTYPE html><html>404</html>", {}, "web page"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, "old Excel"),

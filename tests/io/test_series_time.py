@@ -46,6 +46,7 @@ def test_a_blank_row_for_the_skipped_hour_is_no_missing_value(saved):
     assert read_series(saved(times, [1, 2, np.nan, 3, 4])).tolist() == [1, 2, 3, 4]
     with pytest.raises(DataError, match="row 5: .*missing"):
         read_series(saved(times, [1, 2, 3, np.nan, 4]))
+    assert len(read_series(saved(times, [1, *[np.nan] * 3, 4]), missing="keep")) == 5
     with pytest.raises(DataError, match="row 4: .*does not exist"):
         read_series(saved(times), timezone="Europe/Zurich")
     with pytest.raises(DataError, match="row 4: .*missing"):

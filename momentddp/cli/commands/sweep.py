@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from momentddp.cli import moment, report
+from momentddp.cli import report
 from momentddp.cli.sweeps import plan, workers
 from momentddp.cli.sweeps.runs import Outcome, Run, failure, recall, record, result_path
 from momentddp.cli.targets import find_target
@@ -45,7 +45,8 @@ def main(words: list[str], command: str) -> int:
     findings = _report(runs, outcomes, store, args.target, interrupted)
     report.show(findings)
     report.write(findings, args.out, command)
-    return 130 if interrupted else int(not all(outcome.complete for outcome in outcomes.values()))
+    tried = [outcome.complete for outcome in outcomes.values() if not outcome.refused]
+    return 130 if interrupted else 0 if tried and all(tried) else 1
 
 
 def _parse(words: list[str]) -> tuple[ModuleType, argparse.Namespace]:
@@ -57,18 +58,9 @@ def _parse(words: list[str]) -> tuple[ModuleType, argparse.Namespace]:
     )
     parser.add_argument("target", metavar="STUDY|MODEL.py", help="put --help after it for more")
     target = find_target(words[0]) if words and not words[0].startswith("-") else None
-    if target is not None:
-        if not hasattr(target, "model"):
-            raise ModelError(f"'{words[0]}' cannot be swept, because Moment DDP does not solve it.")
-        own, of_run = (argparse.ArgumentParser(add_help=False) for _ in range(2))
-        target.add_arguments(own)
-        moment.add_arguments(of_run)
-        omit = {action.dest for action in of_run._actions} | set(plan.SOLVE_OPTIONS)
-        plan.widen(own, parser.add_argument_group("the study"), omit)
-    solve = argparse.ArgumentParser(add_help=False)
-    for name, settings in plan.SOLVE_OPTIONS.items():
-        solve.add_argument(f"--{name.replace('_', '-')}", **settings)
-    plan.widen(solve, parser.add_argument_group("Moment DDP, as in solve()"), set())
+    if target is not None and not hasattr(target, "model"):
+        raise ModelError(f"'{words[0]}' cannot be swept, because Moment DDP does not solve it.")
+    plan.add_options(parser, target)
     add = parser.add_argument
     add(
         "--parameter",
@@ -78,7 +70,7 @@ def _parse(words: list[str]) -> tuple[ModuleType, argparse.Namespace]:
         metavar="NAME=1,2,3",
         help="values for one of the model's parameters, each for all stages",
     )
-    add("--simulate", type=int, default=0, metavar="N", help="run each policy on N paths")
+    add("--paths", type=int, default=0, metavar="N", help="run each policy on N paths")
     add("--out", type=Path, required=True, metavar="DIR", help="for the table, plot and results")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, metavar="N", help="runs at once (default: one a core)")
@@ -87,8 +79,8 @@ def _parse(words: list[str]) -> tuple[ModuleType, argparse.Namespace]:
     args = parser.parse_args(words, argparse.Namespace(axes={}))
     if target is None:
         parser.error("name the study or the model file first")
-    if args.simulate < 0 or (args.jobs is not None and args.jobs < 1):
-        parser.error("--jobs and --simulate must be positive")
+    if args.paths < 0 or (args.jobs is not None and args.jobs < 1):
+        parser.error("--jobs and --paths must be positive")
     return target, args
 
 
@@ -134,7 +126,7 @@ def _finding(run: Run, outcome: Outcome) -> tuple[str, str, str]:
     row = outcome.row
     if "bound" not in row:
         return run.label, row["status"], row.get("error", "")
-    facts = [f"{row['status']}, {row['iterations']} iterations, {row['seconds']:.3g} s"]
+    facts = [f"{row['status']} at iteration {row['iterations']}, {row['seconds']:.3g} s"]
     facts += [f"policy gap {100 * row['policy_gap']:.3g}%"] if "policy_gap" in row else []
     facts += [row["error"]] if "error" in row else []
     return run.label, f"{row['bound']:.8g}", "; ".join(facts)
@@ -154,7 +146,7 @@ def _report(
         if (history := outcome.history)
     ]
     notes = [_MEANING]
-    if unfinished := sum(not outcome.complete for outcome in outcomes):
+    if unfinished := sum(not (outcome.complete or outcome.refused) for outcome in outcomes):
         notes.append(
             f"{unfinished} of {len(runs)} runs did not finish. Repeat the command to retry."
         )

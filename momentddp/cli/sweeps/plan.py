@@ -9,8 +9,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from hashlib import sha256
 from itertools import product
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from momentddp.cli import moment
 from momentddp.cli.sweeps.runs import Run
 from momentddp.errors import ModelError, MomentDDPError
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from momentddp.model import Model
 
 MAX_RUNS = 10_000
+SOLVE_OPTIONS = set(moment.OPTIONS) - {"checkpoint", "resume"}
 
 Axes = dict[str, list[Any]]
 
@@ -28,51 +31,51 @@ def yes_or_no(text: str) -> bool:
     return text.lower() in ("yes", "true")
 
 
-# The arguments of `solve` that a sweep can set. Those left out keep their defaults.
-SOLVE_OPTIONS: dict[str, dict[str, Any]] = {
-    "order": {"type": int, "metavar": "K"},
-    "cut_degree": {"type": int, "metavar": "D"},
-    "method": {"choices": ("auto", "moment", "horizon")},
-    "solver": {"metavar": "NAME"},
-    "sparse": {"type": yes_or_no, "metavar": "yes|no"},
-    "convex_cuts": {"type": yes_or_no, "metavar": "yes|no"},
-    "tol": {"type": float},
-    "max_iterations": {"type": int, "metavar": "N"},
-    "time_limit": {"type": float, "metavar": "SECONDS"},
-    "seed": {"type": int, "metavar": "N"},
-}
-
-
 class Several(argparse.Action):
     """An option of one value, widened to several. They gather in `args.axes`."""
 
     def __init__(self, single: argparse.Action) -> None:
-        choices = single.choices and "{" + ",".join(map(str, single.choices)) + "}"
-        metavar = single.metavar or choices or None
-        super().__init__(
-            single.option_strings, single.dest, "+", default=single.default, help=single.help
+        self.switch = single.nargs == 0  # `--sparse` alone means yes
+        self.listed = single.choices or single.type in (int, float) or single.dest == "solver"
+        self.single = (
+            argparse.Action(single.option_strings, "", type=yes_or_no) if self.switch else single
         )
-        self.metavar, self.single = metavar, single
+        choices = "{" + ",".join(map(str, single.choices)) + "}" if single.choices else None
+        super().__init__(
+            single.option_strings[:1] if self.switch else single.option_strings,
+            single.dest,
+            "*" if self.switch else "+",
+            default=single.default,
+            help=single.help,
+            metavar="yes|no" if self.switch else single.metavar or choices,
+        )
 
     def __call__(self, parser: Any, args: Any, texts: Any, flag: str | None = None) -> None:
-        single = self.single
-        listable = single.choices or single.type in (int, float, yes_or_no) or self.dest == "solver"
+        if self.switch or self.listed:
+            texts = ",".join(texts or ["yes"]).strip(",").replace(",,", ",").split(",")
         values = args.axes.setdefault(self.dest, [])
-        for text in [p for t in texts for p in t.split(",") if p] if listable else texts:
-            value = parser._get_value(single, text)
-            parser._check_value(single, value)
+        for text in texts:
+            value = parser._get_value(self.single, text)
+            parser._check_value(self.single, value)
             values += [] if value in values else [value]
-        if not values:
-            raise argparse.ArgumentError(self, "expected a value")
 
 
-def widen(source: argparse.ArgumentParser, parser: Any, omit: set[str]) -> None:
-    """Copy the options of `source`, letting each that takes one value take several."""
-    for action in source._actions:
-        if action.dest not in omit:
+def add_options(parser: argparse.ArgumentParser, target: ModuleType | None) -> None:
+    """The options that `momentddp run` has for the study and for `solve`, with several values."""
+    study, method = (argparse.ArgumentParser(add_help=False) for _ in range(2))
+    moment.add_arguments(method)
+    if target is not None:
+        target.add_arguments(study)
+    parser.set_defaults(**{a.dest: a.default for a in study._actions} | study._defaults)
+    group = parser.add_argument_group("the study")
+    for action in study._actions:
+        if action.dest not in {known.dest for known in method._actions}:
             plain = type(action) is argparse._StoreAction and action.nargs is None
-            parser._add_action(Several(action) if plain and action.option_strings else action)
-    parser.set_defaults(**{a.dest: a.default for a in source._actions} | source._defaults)
+            group._add_action(Several(action) if plain else action)
+    group = parser.add_argument_group("Moment DDP")
+    for action in method._actions:
+        if action.dest in SOLVE_OPTIONS:
+            group._add_action(Several(action))
 
 
 def parameter_values(text: str) -> tuple[str, list[float]]:
@@ -102,8 +105,8 @@ def plan(build: Callable[[argparse.Namespace], Model], args: argparse.Namespace)
         digest = _digest(model or [str(choice), error])
         for chosen in _combinations(options):
             settings = {name: _cell((choice | chosen)[name]) for name in varied}
-            key = _digest([digest, chosen, args.simulate])
-            runs.append(Run(key, settings, digest, model, chosen, args.simulate, error))
+            key = _digest([digest, chosen, args.paths])
+            runs.append(Run(key, settings, digest, model, chosen, args.paths, error))
     if all(run.error for run in runs):
         raise ModelError(runs[0].error)
     _check_effect(runs, [name for name in varied if name in study])

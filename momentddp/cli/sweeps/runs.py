@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from momentddp.errors import DataError, MomentDDPError
+from momentddp.errors import DataError, ModelError, MomentDDPError
 from momentddp.io.atomic import replacing, write_text
 
 
@@ -45,11 +45,16 @@ class Outcome:
 
     @property
     def complete(self) -> bool:
-        return self.row["status"] not in ("failed", "interrupted") and not self.row.get("error")
+        return self.row["status"] != "interrupted" and not self.row.get("error")
+
+    @property
+    def refused(self) -> bool:
+        """Whether the settings do not go together, as with too low an order: no retry helps."""
+        return self.row["status"] == "refused"
 
 
-def failure(message: str) -> Outcome:
-    return Outcome({"status": "failed", "error": " ".join(message.split())})
+def failure(message: str, status: str = "failed") -> Outcome:
+    return Outcome({"status": status, "error": " ".join(message.split())})
 
 
 def _explained(error: BaseException) -> str:
@@ -62,6 +67,8 @@ def perform(run: Run, checkpoint: Path | None = None) -> Outcome:
         return _solve(run, checkpoint)
     except KeyboardInterrupt:
         return Outcome({"status": "interrupted"})
+    except ModelError as error:
+        return failure(str(error), "refused")
     except BaseException as error:  # a solver's panic is not an Exception
         return failure(_explained(error))
 

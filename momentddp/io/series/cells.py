@@ -42,6 +42,8 @@ def number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it is then no number."""
     if isinstance(cell, Exact):
         return float(cell)
+    if len(cell) > 400:
+        return None
     if not _PLAIN.fullmatch(cell):
         cell = unicodedata.normalize("NFKC", cell).translate(str.maketrans("−–’", "--'"))
         cell = _UNIT.sub("", cell, count=1).removeprefix("'")
@@ -49,7 +51,7 @@ def number(cell: str, decimal: str) -> float | None:
         cell = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell)  # Fortran's exponent
     if cell.endswith("-"):
         cell = "-" + cell[:-1]
-    if len(cell) > 400 or not _GRAMMARS[decimal].fullmatch(cell):
+    if not _GRAMMARS[decimal].fullmatch(cell):
         return None
     group = "," if decimal == "." else "."
     return float(cell.replace(group, "").replace(" ", "").replace("'", "").replace(",", "."))

@@ -62,7 +62,11 @@ def _date_column(table: Table, values: int) -> int | None:
         if column == values or not _DATE_NAME.search(stem(table.name(column))):
             continue
         first = table.columns[column][0]
-        if table.kinds[column] is Kind.NUMBER and _numeric_form(table, column):
+        if (
+            table.kinds[column] is Kind.NUMBER
+            and table.is_counter(column)
+            and _numeric_form(table, column)
+        ):
             return column
         if table.kinds[column] is Kind.TEXT and re.search(r"\d{4}", first):
             return column  # to be refused by row: without its dates, gaps would go unseen
@@ -172,6 +176,9 @@ def _times(table: Table, column: int, written: list[str]) -> tuple[Array, Array 
     ends = ((seconds[1:] + offsets[:-1]) % 86400 == 0) & (offsets[:-1] <= 0)
     if np.isnan(offsets).all() or (len(ends) > 1 and ends.mean() > 0.5):
         return seconds, None  # 00:00-01:00 was an interval, and not an offset
+    marked = [text for text, found in known.items() if found and found.offset is not None]
+    if np.isnan(offsets).any() and all(text.endswith("T)") for text in marked):
+        return seconds, None  # (CEST) and (CET) around the doubled hour alone: its order tells
     for place in np.flatnonzero(np.isnan(offsets) != np.isnan(offsets[0]))[:1]:
         raise table.request.error(
             f"only some times in {table.label(column)} state their offset from UTC. "

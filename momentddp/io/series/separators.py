@@ -11,11 +11,13 @@ from dataclasses import dataclass
 from momentddp.io.series.cells import Kind, kind
 from momentddp.io.series.request import Request
 
+MAX_LINE = 100_000
+
 SPACES = " "
 NONE = "\x1f"  # a separator that does not occur: the file is one column
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, r"\s+": SPACES, "none": NONE}
-_UNIT = r"(?: [(\[][^)\]]*[)\]])?"
+_UNIT = r"(?: [(\[][^)\]]{0,40}[)\]])?"
 _WORDS = re.compile(rf'"[^"]*"|\S+{_UNIT}')
 _WORDS_WITH_DATES = re.compile(rf'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+{_UNIT}')
 _ALIGNED = re.compile(r"\S+(?: \S+)*")
@@ -32,6 +34,11 @@ class Rows:
 
 def split_text(text: str, request: Request) -> Rows:
     lines = re.split(r"\r*\n|\r", text)
+    if len(longest := max(lines, key=len)) > MAX_LINE:
+        raise request.error(
+            f"this row is above the limit of {MAX_LINE} characters. A series runs down a column.",
+            lines.index(longest) + 1,
+        )
     separator = _NAMED.get(request.separator or "", request.separator)
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         separator, lines[0] = separator or declared[1], ""
@@ -73,7 +80,7 @@ def _mostly(answers: list[bool]) -> bool:
 
 
 def _separator(lines: list[str], request: Request) -> str:
-    sample = [line[:20_000] for line in _sample(lines)]
+    sample = _sample(lines)
     bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
     for mark in ";\t|":
         if _mostly([mark in line for line in bare]):
@@ -94,9 +101,9 @@ def _separator(lines: list[str], request: Request) -> str:
 
 def _within_numbers(lines: list[str], sample: list[str], request: Request) -> str:
     """Whole lines read as numbers, but `57,04` may be two of them, and so may `1 234`."""
-    first = next(i for i, text in enumerate(lines) if kind(text.strip(' \t"')) is Kind.NUMBER)
+    first = next(i for i, text in enumerate(lines) if kind(text.strip().strip('"')) is Kind.NUMBER)
     above = [line for line in lines[:first] if line.strip()]
-    header = re.sub(r'"[^"]*"|\(.*?\)|\[.*?\]', "name", above[-1]) if above else None
+    header = re.sub(r'"[^"]*"|[(\[][^)\]]{0,40}[)\]]', "name", above[-1]) if above else None
     numbers = [line for line in sample if kind(line) is Kind.NUMBER]
     if header and len(header.split()) > 1 and all(re.search(r"\d \d", n) for n in numbers):
         return SPACES

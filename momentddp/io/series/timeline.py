@@ -115,8 +115,8 @@ def _evident_zone(wall: pd.DatetimeIndex, blank: np.ndarray) -> str | None:
         if (times.isna() & ~blank).any():
             return np.inf
         spans = np.diff(np.sort(times.dropna().as_unit("us").asi8))
-        # A blank row is evidence only at 02:00, which most zones skip; elsewhere it is a hole.
-        holes = blank & (times.notna() | (wall.hour != 2))
+        # Blank rows are evidence only at 02:00, which most zones skip, and not in a longer hole.
+        holes = np.diff(blank[times.notna() | (wall.hour != 2)].astype(int), prepend=0) > 0
         return (np.abs(spans - usual) > _SLACK * usual).sum() + holes.sum()
 
     if usual > _DAY / 24 or not flaws(None):

@@ -26,10 +26,11 @@ def read_values(table: Table, column: int) -> Array:
 
     for cell, reading in readings.items():
         if reading == (None, None):
+            row = table.rows[cells.index(cell)]
             raise refuse(
                 cell,
                 "is not a number. Mend it, or empty the cell if the value is missing. "
-                f"If the table starts further down, give {request.spell('header', ...)}.",
+                f"If this row is the header, give {request.spell('header', row)}.",
             )
     for cell in _first_of_each({cell: unit(cell) for cell in readings})[1:2]:
         raise refuse(cell, "has another unit than the rows above it.")
