@@ -79,6 +79,10 @@ class Assembly:
         self.blocks: list[int] = []
         self._groups: list[int] = []
 
+    @property
+    def heights(self) -> tuple[int, int, int]:
+        return self.equal.height, self.linear.height, self.matrices.height
+
     def variables(self, groups: Sequence[int]) -> int:
         """Add groups of these sizes, and return their first column."""
         first = self.width

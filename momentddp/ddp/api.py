@@ -30,6 +30,7 @@ from momentddp.model.stages import Compiler
 from momentddp.parallel import checked_executor
 from momentddp.relaxation import Plan, Relaxation, choose_plan
 from momentddp.relaxation.size import amount, refuse_unless_it_fits, sizes
+from momentddp.relaxation.span import runs
 
 METHODS = ("auto", "moment", "horizon")
 
@@ -100,6 +101,8 @@ def solve(
         tol,
     )
     sparse = None if sparse is None else checks.flag(sparse, "`sparse`")
+    if setup.span > 1 and setup.convex_cuts:
+        raise ModelError("`span` and `convex_cuts` cannot be combined. Choose one.")
     executor, log = checked_executor(executor), Log(bool(progress), model.sense)
     earlier = earlier_result(resume, model)
     if earlier is not None and order is None and cut_degree is None:
@@ -124,11 +127,21 @@ def solve(
 
             relaxation = Relaxation(compiler, stages, plan, setup.convex_cuts)
             check_start(relaxation)
+            if setup.span > 1:
+                count = len(list(runs(relaxation, 0, compiler.horizon, setup.span)))
+                log.say(
+                    f"The {compiler.horizon} steps make {count} stages; only equal data can share one."
+                )
             known = Knowledge(
                 relaxation.first_cuts(), np.full((len(stages), len(plan.basis)), np.nan)
             )
             run = Run(
-                relaxation, carried_over(earlier, known) if earlier else known, conic, tol, executor
+                relaxation,
+                carried_over(earlier, known) if earlier else known,
+                conic,
+                tol,
+                executor,
+                setup.span,
             )
 
             run.repeat_splits()

@@ -15,6 +15,7 @@ from momentddp.model.cost_to_go import CostToGo
 from polynomials import Array, terms
 from polynomials.symbolic import EPSILON
 
+SAMPLES = 16384
 MAX_WORK = 4e6  # cells × terms of the basis × random states
 
 
@@ -82,14 +83,11 @@ def _worth(value: CostToGo, laws: Sequence[Law], cells: Array) -> Array:
 
 def estimated_mean(value: CostToGo, laws: Sequence[Law]) -> float:
     """The mean of `value` itself, which is no bound, by sampling its excess over the best cut."""
-    from scipy.stats import qmc
-
     if len(value.cuts) == 1 or all(law.support[0] == law.support[1] for law in laws):
         return certified_mean(value, laws, split=False)
-    levels = qmc.Sobol(len(laws), seed=0).random_base2(13)
-    states = np.column_stack(
-        [law.quantile(level) for law, level in zip(laws, levels.T, strict=True)]
-    )
+    strata = np.tile((np.arange(SAMPLES) + 0.5) / SAMPLES, (len(laws), 1))
+    levels = np.random.default_rng(0).permuted(strata, axis=1)
+    states = np.column_stack([law.quantile(level) for law, level in zip(laws, levels, strict=True)])
     values = value.terms(states) @ value.cuts.T
     best = int(values.mean(axis=0).argmax())
     single = CostToGo(value.basis, value.center, value.radius, value.cuts[[best]], value.fences)

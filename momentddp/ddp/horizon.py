@@ -35,7 +35,8 @@ def relax_horizon(run: Run) -> float:
             continue
         for t, cut in enumerate(certified_cuts(window, solution), start):
             known.add_cut(t, cut)
-        known.moments[start:stop] = window.entering(solution)
+        for t, moments in window.entering(solution).items():
+            known.moments[t] = moments
         if stop == relaxation.horizon:
             outgoing = window.outgoing(solution)
             known.moments[stop] = outgoing / max(outgoing[0], 1e-300)

@@ -66,6 +66,10 @@ class Knowledge:
             self.counts.copy(),
         )
 
+    def all_cuts(self, stage: int) -> CostToGo:
+        value = self.values[stage]
+        return replace(value, cuts=np.vstack([self.retired.get(stage, value.cuts[:0]), value.cuts]))
+
     def add_cut(self, stage: int, cut: Array) -> None:
         """Add a cut unless one is provably above it, and drop those that it is provably above."""
         value = self.values[stage]

@@ -7,6 +7,7 @@ import numpy as np
 
 from momentddp.ddp.diagnosis import check_feasible
 from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.relaxation.span import runs
 
 MIXING = 1e-5
 PATIENCE = 16  # iterations in which neither bound moves
@@ -14,14 +15,16 @@ PATIENCE = 16  # iterations in which neither bound moves
 
 def moment_ddp(run: Run) -> Iterations:
     """Backward and forward passes, until the bound meets the relaxed cost."""
-    moments, gaps = run.known.moments, []
-    for t in np.flatnonzero(np.isnan(moments[:, 0])):
-        moments[t] = run.relaxation.uniform(t) if t else run.start
+    relaxation, moments, gaps = run.relaxation, run.known.moments, []
+    stages = list(runs(relaxation, 0, relaxation.last + 1, run.span))
+    for t, _ in stages:
+        if np.isnan(moments[t, 0]):
+            moments[t] = relaxation.uniform(t) if t else run.start
     least = np.inf
     while True:
-        backward(run)
+        backward(run, stages)
         run.update_bound(split=False)
-        relaxed = forward(run)
+        relaxed = forward(run, stages)
         least = np.fmin(least, relaxed)
         gaps.append(run.gap(least))
         flat = len(gaps) > PATIENCE and not gaps[-1] < 0.99 * gaps[-PATIENCE]
@@ -29,25 +32,25 @@ def moment_ddp(run: Run) -> Iterations:
         yield Progress(run.gap(relaxed), relaxed, status=status)
 
 
-def backward(run: Run) -> None:
+def backward(run: Run, stages: list[tuple[int, int]]) -> None:
     """At each stage, the SOS program gives the cut that is highest under the latest moments."""
-    for t in range(run.relaxation.last, -1, -1):
-        (solved,) = run.solve_stage(t, [run.known.moments[t]], mixing=MIXING)
+    for t, end in reversed(stages):
+        (solved,) = run.solve_stage(t, [run.known.moments[t]], end - t, mixing=MIXING)
         run.add_average(t, solved)
 
 
-def forward(run: Run) -> float:
+def forward(run: Run, stages: list[tuple[int, int]]) -> float:
     """At each stage, the moment SDP gives the next moments. Returns their total cost."""
     moments, last, total = run.known.moments, run.relaxation.last, 0.0
-    for t in range(last + 1):
-        (solved,) = run.solve_stage(t, [moments[t]])
+    for t, end in stages:
+        (solved,) = run.solve_stage(t, [moments[t]], end - t)
         if not solved:
             return np.nan
-        costs = (p * (w.objective(s) if t == last else w.running_cost(s)) for p, w, s in solved)
+        costs = (p * (w.objective(s) if end > last else w.running_cost(s)) for p, w, s in solved)
         total += run.model.discount**t * sum(costs)
         if max(window.violation(solution) for _, window, solution in solved) > 1e-7:
             check_feasible(run)
         outgoing = np.sum([p * window.outgoing(solution) for p, window, solution in solved], axis=0)
-        if t < run.relaxation.horizon and outgoing[0] > 0.5:
-            moments[t + 1] = outgoing / outgoing[0]
+        if end <= run.relaxation.horizon and outgoing[0] > 0.5:
+            moments[end] = outgoing / outgoing[0]
     return total

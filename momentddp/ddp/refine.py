@@ -13,7 +13,7 @@ import numpy as np
 
 from momentddp.conic import Solution
 from momentddp.ddp.knowledge import Split
-from momentddp.ddp.run import Run
+from momentddp.ddp.run import Run, Solved
 from momentddp.model import Continuous
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.piece import Piece
@@ -24,15 +24,12 @@ MAX_MOMENTS = 1200  # of an outcome, over its branches
 MAX_CELLS = 32
 
 
-def refine_branches(run: Run, stage: int, solved: Sequence[tuple[float, Window, Solution]]) -> None:
+def refine_branches(run: Run, stage: int, solved: Solved) -> None:
     """In each outcome, halve the branch whose mass is most spread out."""
-    for index, (_, window, solution) in enumerate(solved):
+    outcomes = [(own, solution) for _, w, solution in solved for own in w.junctions[0].outcomes]
+    for index, (alternatives, solution) in enumerate(outcomes):
         outcome = run.relaxation.stages[stage].shape.outcomes[index]
-        placed = [
-            (p.piece, solution.x[p.start : p.stop])
-            for p in window.junctions[0].outcomes[0]
-            if p.piece
-        ]
+        placed = [(p.piece, solution.x[p.start : p.stop]) for p in alternatives if p.piece]
         size = sum(len(piece.measure.moments) for piece, _ in placed)
         if (
             len(outcome.branches) >= MAX_BRANCHES

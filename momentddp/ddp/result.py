@@ -134,9 +134,13 @@ class Result:
 
     def certificate(self, stage: int, cut: int = -1) -> Certificate:
         """The sum-of-squares identities that prove `cuts(stage)[cut]`, derived afresh."""
-        from momentddp.ddp.evidence import certificate
+        from momentddp.relaxation.certificate import certify
 
-        return certificate(self._run(), checks.stage(stage, self.model.horizon), cut)
+        cuts, run = self.cost_to_go(stage).cuts, self._run()
+        if not isinstance(cut, int | np.integer) or not -len(cuts) <= cut < len(cuts):
+            raise ModelError(f"Stage {stage} has the cuts 0..{len(cuts) - 1}, and no cut {cut!r}.")
+        future = run.known.all_cuts(stage + 1) if stage < run.relaxation.horizon else None
+        return certify(run.relaxation, stage, cuts[cut], future, self.cuts(stage)[cut])
 
     def minimizers(self, stage: int = 0, at: Any = None) -> pd.DataFrame:
         """Every best decision of a stage, read from a flat moment matrix and then checked.
@@ -144,7 +148,7 @@ class Result:
         `at` gives the states and the observed noise by name; a fixed start needs none. The table
         has the controls, their `cost` with the cuts after them, and the constraints' `violation`.
         """
-        from momentddp.ddp.evidence import minimizers
+        from momentddp.ddp.minimizers import minimizers
 
         return minimizers(self._run(), checks.stage(stage, self.model.horizon), at)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,12 @@ from momentddp.model.stages.branch import halves
 from momentddp.parallel import spread
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation.span import SpannedWindow
 from momentddp.simulation import relative_gap
 from polynomials import Array
+from polynomials.symbolic import EPSILON
+
+TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Progress:
 
 
 Iterations = Generator[Progress, None, None]
+Solved = list[tuple[float, Window, Solution]]  # with each outcome's probability; empty on failure
 
 
 class OutOfTime(MomentDDPError):
@@ -56,9 +62,11 @@ class Run:
         solver: Solver,
         tol: float = 1e-4,
         executor: Any = None,
+        span: int = 1,
     ) -> None:
         self.relaxation, self.known, self.solver = relaxation, known, solver
         self.model, self.tol, self.executor = relaxation.model, tol, executor
+        self.span = span
         self.laws = [state.initial for state in self.model.states]
         self.start = relaxation.moments_of(self.laws)
         self.failure = ""  # the solvers' latest
@@ -103,6 +111,10 @@ class Run:
 
     def window(self, start: int, stop: int, incoming: Array, **options: Any) -> Window:
         future = self.known.values[stop] if stop <= self.relaxation.horizon else None
+        if self.span > 1 and stop - start > 1 and not options.get("costless"):
+            return SpannedWindow(
+                self.relaxation, start, stop, incoming, future, span=self.span, **options
+            )
         return Window(self.relaxation, start, stop, incoming, future, **options)
 
     def solve(self, windows: Sequence[Window]) -> list[Solution | None]:
@@ -121,34 +133,32 @@ class Run:
         return [None if isinstance(answer, str) else answer.solution for answer in answers]
 
     def solve_stage(
-        self, t: int, incoming: Sequence[Array], **options: Any
-    ) -> list[list[tuple[float, Window, Solution]]]:
-        """For each incoming moments, every outcome's probability, SDP and solution; none on failure."""
-        weights = [outcome.weight for outcome in self.relaxation.stages[t].shape.outcomes]
-        count = len(weights)
+        self, t: int, incoming: Sequence[Array], steps: int = 1, **options: Any
+    ) -> list[Solved]:
+        """For each incoming moments, the SDP of each outcome; tiny ones are solved as one."""
+        outcomes, order = self.relaxation.stages[t].shape.outcomes, self.relaxation.plan.order
+        moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
+        parts: list[tuple[float, int | None]] = [(1.0, None)]
+        if steps == 1 and (moments > TINY or options.get("costless")):
+            parts = [(outcome.weight, index) for index, outcome in enumerate(outcomes)]
         windows = [
-            self.window(t, t + 1, m, outcome=o, **options) for m in incoming for o in range(count)
+            self.window(t, t + steps, m, outcome=o, **options) for m in incoming for _, o in parts
         ]
-        solved = [
-            (weights[i % count], w, s)
-            for i, (w, s) in enumerate(zip(windows, self.solve(windows), strict=True))
-        ]
-        groups = [solved[i : i + count] for i in range(0, len(solved), count)]
+        pairs = zip(windows, self.solve(windows), strict=True)
+        groups = [[(weight, *next(pairs)) for weight, _ in parts] for _ in incoming]
         whole = [[(p, w, s) for p, w, s in group if s is not None] for group in groups]
-        return [group if len(group) == count else [] for group in whole]
+        return [group if len(group) == len(parts) else [] for group in whole]
 
-    def add_average(self, t: int, solved: Sequence[tuple[float, Window, Solution]]) -> None:
+    def add_average(self, t: int, solved: Solved) -> None:
         """The mean of the outcomes' cuts is a cut."""
         if solved:
-            cuts = np.array(
-                [
-                    weight * certified_cuts(window, solution)[0]
-                    for weight, window, solution in solved
-                ]
+            parts = np.array(
+                [p * certified_cuts(window, solution) for p, window, solution in solved]
             )
-            cut = cuts.sum(axis=0)
-            cut[0] -= (len(cuts) + 4) * np.finfo(float).eps * np.abs(cuts).sum()
-            self.known.add_cut(t, cut)
+            cuts = parts.sum(axis=0)
+            cuts[:, 0] -= (len(parts) + 4) * EPSILON * np.abs(parts).sum(axis=(0, 2))
+            for step, cut in enumerate(cuts):
+                self.known.add_cut(t + step, cut)
 
     def fence_off(self, t: int, state: Array) -> bool:
         """Add a certified feasibility cut that excludes a state, if one can be found."""

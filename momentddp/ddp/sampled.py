@@ -48,11 +48,13 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
     random = bool(model.noises) or any(law.support[0] < law.support[1] for law in run.laws)
     evidence = Evidence(run, random)
     for iteration in count(len(history)):
-        scenarios = draw(model, BATCH if random else 1, np.random.default_rng([seed, iteration]))
+        # Consecutive iterations take their paths from one Latin hypercube.
+        block, part = divmod(iteration, EVIDENCE // BATCH)
+        scenarios = draw(model, EVIDENCE, np.random.default_rng([seed, block]))
         policy = LookAhead(run.plant, list(run.known.values))
-        tasks = [
-            (policy, scenarios[[i]], run.solver.deadline) for i in range(len(scenarios.starts))
-        ]
+        chosen = range(part * BATCH, (part + 1) * BATCH) if random else [0]
+        quick = run.relaxation.linear or not evidence.loose
+        tasks = [(policy, scenarios[[i]], quick, run.solver.deadline) for i in chosen]
         paths = spread(run.executor, follow, tasks)
         residuals = np.array([_residuals(run, path) for path in paths])
         cost = evidence.weigh(residuals.sum(axis=1))
@@ -67,14 +69,14 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
         yield Progress(run.gap(cost), relaxed, cost, evidence.verdict())
 
 
-def follow(policy: LookAhead, scenario: Scenarios, deadline: float) -> Path:
+def follow(policy: LookAhead, scenario: Scenarios, quick: bool, deadline: float) -> Path:
     """Run the policy along one scenario, valuing every observed outcome on the way."""
     targets = np.full(len(policy.values), np.nan)
 
     def decide(t: int, states: Array, noise: Array) -> Array:
         if time.time() > deadline:
             raise OutOfTime
-        targets[t] = policy.expected(t, states[0])
+        targets[t] = policy.expected(t, states[0], quick)
         return policy(t, states, noise)
 
     numeric = policy.plant.numeric
@@ -99,6 +101,7 @@ def backward(run: Run, paths: list[Path], residuals: Array, mixing: float, refin
     small = 0.1 * run.tol * max(abs(run.bound), run.floor)
     ahead = np.cumsum(np.maximum(residuals, 0)[:, ::-1], axis=1)[:, ::-1]
     gains = np.zeros(len(paths))
+    degree = 1 if relaxation.linear else None  # this is then SDDP, whose affine cuts are exact
     for t in range(relaxation.last, -1, -1):
         weight = run.model.discount**t
         wanted = {
@@ -112,13 +115,19 @@ def backward(run: Run, paths: list[Path], residuals: Array, mixing: float, refin
         chosen = list(wanted.values())
         states = np.array([paths[i].states[t] for i in chosen])
         before = known.values[t](states)
-        solved = run.solve_stage(t, list(relaxation.moments_at(states)), mixing=mixing)
+        solved = run.solve_stage(
+            t, list(relaxation.moments_at(states)), mixing=mixing, degree=degree
+        )
         for each in solved:
             run.add_average(t, each)
         after = known.values[t](states)
         gains[chosen] = np.maximum(gains[chosen], weight * (after - before))
         left = weight * (np.array([paths[i].targets[t] for i in chosen]) - after)
-        if refine and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / relaxation.horizon:
+        if (
+            refine
+            and not relaxation.linear
+            and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / relaxation.horizon
+        ):
             refine_branches(run, t, solved[int(left.argmax())])
         if t:  # the bound rests on all of the first stage's cuts
             known.select(t, states, 0.01 * small / (relaxation.horizon * max(weight, 1e-12)))
@@ -164,9 +173,11 @@ class Evidence:
     @property
     def loose(self) -> bool:
         """Whether new cuts lately removed little of the residual, so the relaxation is to blame."""
+        if len(self.gains) < 2:
+            return False
         gap = np.mean(self.gaps[-2:])
         wide = self.run.gap(self.run.bound + gap) > self.run.tol and np.isfinite(gap)
-        return bool(len(self.gains) >= 2 and wide and np.mean(self.gains[-2:]) < 0.3 * gap)
+        return bool(wide and np.mean(self.gains[-2:]) < 0.3 * gap)
 
     def verdict(self) -> str | None:
         """Stalled, once many iterations have closed a negligible share of the gap."""

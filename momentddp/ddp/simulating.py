@@ -74,6 +74,9 @@ def situation(model: Model, stage: Any, at: Any) -> tuple[int, Array, Array]:
         for s in model.states
         if stage == 0 and np.ptp(s.initial.support) == 0
     }
+    for noise in model.noises:
+        low, high = (np.ravel(end) for end in noise.laws[stage].support)
+        fixed |= {s.name: a for s, a, b in zip(noise.symbols, low, high, strict=True) if a == b}
     given = fixed | by_name({} if at is None else at, names, "state or observed noise")
     for name in names:
         if name not in given:
@@ -84,11 +87,11 @@ def situation(model: Model, stage: Any, at: Any) -> tuple[int, Array, Array]:
         state.name: checks.number(given[state.name], f"'{state.name}'") for state in model.states
     }
     state = np.array([law.support[0] for law in start_laws(model, states)])
-    noise = [
+    values = [
         checks.number(given[s.name], f"'{s.name}'") if s.name in seen else np.nan
         for s in model.noise_symbols
     ]
-    return stage, state, np.array(noise)
+    return stage, state, np.array(values)
 
 
 def decide(run: Run, stage: int, at: Any, lookahead: int) -> dict[str, float]:

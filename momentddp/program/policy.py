@@ -74,9 +74,21 @@ class LookAhead:
                         break
         return self._known[key]
 
-    def expected(self, stage: int, state: Array) -> float:
-        """The value of deciding from a state, before the observed noise is seen."""
+    def expected(self, stage: int, state: Array, quick: bool = False) -> float:
+        """The value of deciding from a state, before the observed noise is seen.
+
+        If `quick`, a smooth stage's outcomes share one run of IPOPT from one start. That is several
+        times faster, and can only err upward.
+        """
         weights, points = nodes(self.model, stage, True, CELLS)
+        tables = (self.plant.running, self.plant.final)
+        smooth = not any(table.kinks or table.integer.any() for table in tables)
+        if quick and smooth and 2 < len(weights) <= MAX_LEAVES:
+            with _lock:
+                instance, reading = self._instance(stage, state, None, 1)
+                value = reading.decision(Search(instance).polished(None)).value
+            if np.isfinite(value):
+                return value
         return float(weights @ [self.decide(stage, state, point).value for point in points])
 
     def polish(self, stage: int, state: Array, noise: Array, controls: Array) -> Decision:
@@ -110,7 +122,7 @@ class LookAhead:
         ]
 
     def _instance(
-        self, stage: int, state: Array, noise: Array, depth: int
+        self, stage: int, state: Array, noise: Array | None, depth: int
     ) -> tuple[Instance, _Reading]:
         plant, model, table = self.plant, self.model, self.plant.running
         states, known = len(model.states), len(model.variables)
@@ -122,9 +134,9 @@ class LookAhead:
         levels, limits, leaves = [], [], 1
         for level, t in enumerate(range(stage, stop)):
             seen, drawn, tests = self._outcomes(t)
-            if not level:
+            if not level and noise is not None:
                 seen = np.r_[1, np.nan_to_num(noise - self._noise_anchor())][None]
-            elif leaves * len(seen) * (len(drawn) - tests) > MAX_LEAVES:
+            elif level and leaves * len(seen) * (len(drawn) - tests) > MAX_LEAVES:
                 seen, drawn, tests = _central(seen), _central(drawn), 0
             leaves *= len(seen) * (len(drawn) - tests)
             levels.append((len(seen), len(drawn) - tests, tests))

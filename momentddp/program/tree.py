@@ -27,6 +27,8 @@ IPOPT = {
     "honor_original_bounds": "yes",
     "mu_strategy": "adaptive",
     "max_iter": 200,
+    "min_refinement_steps": 0,  # on programs this small, each call of MUMPS is mostly overhead
+    "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
 }
 

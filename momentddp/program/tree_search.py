@@ -95,8 +95,9 @@ class Search:
                 break
         return self.best
 
-    def polished(self, controls: Array) -> Point:
-        """The local minimum next to a point."""
+    def polished(self, controls: Array | None) -> Point:
+        """The local minimum next to a point, or to the centre."""
+        controls = np.zeros(self.count) if controls is None else controls
         start = self._rounded(np.clip(controls[None], -1, 1) * self.free)
         self._judge(start)
         self._descend(self._job(start[0]))

@@ -57,6 +57,7 @@ class Payment:
 
     epigraph: Epigraph
     direct: Array
+    rows: tuple[int, int, int]  # its first equality, number and matrix entry
     eta: int | None = None  # the column of L(η)
     measure: Measure | None = None
     column: int = 0  # of the measure
@@ -85,18 +86,18 @@ def pay(
 
 
 def _mixture(assembly: Assembly, piece: Piece, column: int, epigraph: Epigraph) -> Payment:
-    moments = epigraph.landing.moments
+    moments, first = epigraph.landing.moments, assembly.heights
     if len(epigraph.fences):
         assembly.linear.append(Entries.of(_normalised(epigraph.fences @ moments)), column)
     if len(epigraph.cuts) == 1:
-        return Payment(epigraph, epigraph.cuts[0] @ moments)
+        return Payment(epigraph, epigraph.cuts[0] @ moments, first)
     eta = assembly.widen(1)
     rows = np.zeros((len(epigraph.cuts) + 2, eta - column + 1))
     rows[:-2, : moments.shape[1]] = _gaps(epigraph) @ moments
     rows[:-2, -1] = epigraph.reach
     rows[-2:, piece.measure.moments.starts[-2]], rows[-2:, -1] = 1, (1, -1)
     assembly.linear.append(Entries.of(_normalised(rows)), column)
-    return Payment(epigraph, epigraph.middle * moments[0], eta)
+    return Payment(epigraph, epigraph.middle * moments[0], first, eta)
 
 
 def _measure(assembly: Assembly, plan: Plan, column: int, epigraph: Epigraph) -> Payment:
@@ -113,11 +114,12 @@ def _measure(assembly: Assembly, plan: Plan, column: int, epigraph: Epigraph) ->
     measure = Measure(
         box.moments, [*box.numbers, *box.matrices, *localised(box.moments, 0, g, names)]
     )
+    first = assembly.heights
     own = measure.add_to(assembly)
     row = assembly.equal.append(shared, own)
     assembly.equal.place(Entries.of(landing.moments), row, column, -1.0)
     return Payment(
-        epigraph, epigraph.middle * landing.moments[0], own + terms.shape[1], measure, own
+        epigraph, epigraph.middle * landing.moments[0], first, own + terms.shape[1], measure, own
     )
 
 

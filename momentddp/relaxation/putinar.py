@@ -17,7 +17,8 @@ import numpy as np
 
 from momentddp.conic import ConicProblem, Solution
 from momentddp.relaxation.convexity import made_convex
-from momentddp.relaxation.window import Placed, Window
+from momentddp.relaxation.placed import Placed
+from momentddp.relaxation.window import Window
 from polynomials import Array
 from polynomials.symbolic import EPSILON
 
@@ -36,7 +37,7 @@ def shortfall(alternatives: list[Placed], residual: Array, blur: Array) -> float
     worst = -np.inf if alternatives else 0.0
     for placed in alternatives:
         own, error = residual[placed.start : placed.stop], blur[placed.start : placed.stop]
-        if placed.piece is None:  # each point of a lattice is an alternative
+        if placed.points is not None:  # each point of a lattice is an alternative
             total = np.max(error - own)
         else:  # the constant term is known with its sign
             total = np.abs(own[1:]).sum() - own[0] + error.sum()
@@ -50,26 +51,22 @@ def certified_cuts(window: Window, solution: Solution) -> Array:
 
     The rows are not finite if the solution is too wild to certify.
     """
-    relaxation = window.relaxation
-    cuts = np.zeros((len(window.junctions), len(relaxation.plan.basis)))
+    relaxation, scale, cuts, carried = window.relaxation, window.scale, [], 0.0
     with np.errstate(all="ignore"):
         residual, blur = residuals(window.problem, solution, relaxation.rounding)
-        carried = 0.0
-        for cut, junction in zip(cuts[::-1], window.junctions[::-1], strict=True):
-            lost = sum(shortfall(outcome, residual, blur) for outcome in junction.outcomes)
-            carried += junction.level - window.scale * lost
-            carried -= 0 if window.costless else junction.weight * relaxation.errors[junction.stage]
-            carried -= (8 + len(junction.outcomes)) * EPSILON * (abs(carried) + junction.size)
-            cut[: junction.count] = (
-                window.scale * solution.y[junction.row : junction.row + junction.count]
-            )
-            if junction.hessian:
-                dent = (
-                    window.scale
-                    * (np.abs(residual[junction.hessian]) + blur[junction.hessian]).sum()
-                )
-                cut[:] = made_convex(relaxation.plan, cut, dent)
-            cut[0] += carried
-            cut[0] -= relaxation.rounding * np.abs(cut[1:]).sum() + 8 * EPSILON * abs(cut[0])
-            cut /= junction.weight
-    return cuts
+        for junction in reversed(window.junctions):
+            lost = scale * sum(shortfall(outcome, residual, blur) for outcome in junction.outcomes)
+            lost += 0 if window.costless else junction.weight * relaxation.errors[junction.stage]
+            carried -= scale * shortfall(junction.exit, residual, blur)
+            own = scale * junction.polynomials(solution.y, len(relaxation.plan.basis))
+            size = scale * np.abs(solution.y[junction.row : junction.row + junction.count]).sum()
+            for cut, discount in zip(own[::-1], junction.discounts[::-1], strict=True):
+                carried += discount * (junction.level - lost)
+                carried -= (8 + len(junction.outcomes)) * EPSILON * (abs(carried) + junction.size)
+                if junction.hessian:
+                    dent = (np.abs(residual[junction.hessian]) + blur[junction.hessian]).sum()
+                    cut = made_convex(relaxation.plan, cut, scale * dent)
+                cut[0] += carried / discount - relaxation.rounding * size
+                cut[0] -= 8 * EPSILON * abs(cut[0])
+                cuts.append(cut / junction.weight)
+    return np.array(cuts[::-1])

@@ -118,6 +118,23 @@ class Relaxation:
         folded = self.final_cut is not None and len(rows) == len(table.constraints) and fits
         return self.horizon - folded
 
+    @cached_property
+    def linear(self) -> bool:
+        """Whether every stage is a linear program, so that the values are piecewise linear."""
+        outcomes = [
+            outcome for shape in {s.shape for s in self.stages} for outcome in shape.outcomes
+        ]
+        parts = (
+            p
+            for o in outcomes
+            for b in o.branches
+            for p in (b.cost, b.rows, *(m.target for m in b.moves))
+        )
+        single = all(
+            len(o.branches) == 1 and not (o.cells or o.branches[0].forks) for o in outcomes
+        )
+        return single and all(p.degree <= 1 for p in parts)
+
     def replace_branch(self, stage: int, outcome: int, old: Branch, new: Sequence[Branch]) -> None:
         """Refine one stage, and none that shares its shape."""
         shape = self.stages[stage].shape

@@ -13,7 +13,7 @@ gets a steep cut and no failure, and both programs have an interior.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,39 +23,13 @@ from momentddp.conic.assembly import Assembly, Entries
 from momentddp.model.cost_to_go import CostToGo
 from momentddp.model.stages import Branch, Lattice, Outcome, Stage
 from momentddp.relaxation.convexity import add_convexity
-from momentddp.relaxation.epigraph import Epigraph, Payment, pay
+from momentddp.relaxation.epigraph import Epigraph, pay
 from momentddp.relaxation.piece import Frame, Piece
+from momentddp.relaxation.placed import Junction, Placed
 from momentddp.relaxation.relaxation import Relaxation
 from polynomials import Array, Basis
 
 STEEPEST = 1e3  # the price of a violation, in units of the range of the cost-to-go
-
-
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """A piece, or the masses of a lattice's points, in the columns start..stop."""
-
-    start: int
-    stop: int
-    piece: Piece | None = None
-    payments: list[Payment] = field(default_factory=list)
-    forks: list[list[Placed]] = field(default_factory=list)
-    points: Array | None = None
-
-
-@dataclass(eq=False)
-class Junction:
-    """Where a stage takes in the state's moments: `count` equalities from `row` on."""
-
-    stage: int
-    weight: float  # the discount since the window's start
-    row: int
-    count: int
-    slack: int  # the first of its 2 `count` elastic variables
-    hessian: range = range(0)
-    outcomes: list[list[Placed]] = field(default_factory=list)
-    level: float = 0.0  # a constant that is left out of the costs
-    size: float = 0.0  # of the numbers that were summed into it
 
 
 class Window:
@@ -87,22 +61,16 @@ class Window:
         self._later: list[tuple[int, Array]] = []  # the same for the cost-to-go
         self._leaving: list[tuple[int, Array, float]] = []  # columns, their pushed moments, weight
         self._converted: dict[tuple[int, int], tuple[Array, Entries]] = {}
-        self._future, future_level = self._levelled(future)
-        for t in range(start, stop):
-            weight = 1.0 if costless else relaxation.model.discount ** (t - start)
-            own_degree = degree if degree and t == start else relaxation.degree(t)
-            self._add_stage(t, weight, own_degree, outcome if t == start else None)
-        self._finish(future_level, mixing)
+        self._future, self.future_level = self._levelled(future)
+        self._add_stages(start, degree, outcome)
+        self._finish(mixing)
 
     def objective(self, solution: Solution) -> float:
         """The relaxed cost from the incoming moments, less what the mixing added."""
-        first = self.junctions[0]
-        mixed = (
-            self.problem.b @ solution.y - self.incoming[: first.count] @ solution.y[: first.count]
-        )
-        return float(self.scale * (self.problem.c @ solution.x - mixed)) + sum(
-            j.level for j in self.junctions
-        )
+        first, problem = self.junctions[0], self.problem
+        own = first.polynomials(solution.y, len(self.incoming))[0] @ self.incoming
+        level = sum(junction.level * junction.discounts.sum() for junction in self.junctions)
+        return float(self.scale * (own + problem.c @ solution.x - problem.b @ solution.y) + level)
 
     def running_cost(self, solution: Solution) -> float:
         """The stages' own cost, with the price of any violation."""
@@ -122,14 +90,15 @@ class Window:
             moments += weight * pushed @ solution.x[column : column + pushed.shape[1]]
         return moments
 
-    def entering(self, solution: Solution) -> list[Array]:
-        """The moments of the state at each of its stages."""
-        moments = [np.zeros(len(self.relaxation.plan.basis)) for _ in self.junctions]
-        for total, junction in zip(moments, self.junctions, strict=True):
-            for placed in junction.outcomes[0]:
+    def entering(self, solution: Solution) -> dict[int, Array]:
+        """The moments of the state at each of its stages that has a measure to itself."""
+        moments = {}
+        for junction in self.junctions:
+            for placed in junction.outcomes[0] if junction.clock is None else ():
                 marginal = self._marginal(placed)
-                total += marginal @ solution.x[placed.start : placed.start + marginal.shape[1]]
-        return [m / m[0] if m[0] > 0 else m for m in moments]
+                own = marginal @ solution.x[placed.start : placed.start + marginal.shape[1]]
+                moments[junction.stage] = moments.get(junction.stage, 0) + own
+        return {stage: m / m[0] for stage, m in moments.items() if m[0] > 0}
 
     def _slack(self, junction: Junction, solution: Solution) -> Array:
         return solution.x[junction.slack : junction.slack + 2 * junction.count]
@@ -158,6 +127,12 @@ class Window:
         self._ceiling = self.relaxation.ceilings[self.stop] - level
         return replace(future, cuts=cuts), level
 
+    def _add_stages(self, start: int, degree: int | None, outcome: int | None) -> None:
+        for t in range(start, self.stop):
+            weight = 1.0 if self.costless else self.relaxation.model.discount ** (t - start)
+            own_degree = degree if degree and t == start else self.relaxation.degree(t)
+            self._add_stage(t, weight, own_degree, outcome if t == start else None)
+
     def _add_stage(self, t: int, weight: float, degree: int, only: int | None) -> None:
         assembly, stage = self.assembly, self.relaxation.stages[t]
         count = self.relaxation.plan.count(degree)
@@ -182,10 +157,20 @@ class Window:
         for index, outcome in enumerate(outcomes):
             placed = self._add_outcome(junction, stage, outcome, outcome.weight, None)
             junction.outcomes.append(placed)
-            for each in placed:
-                entries = self._entries(self._marginal(each), count)
-                for row, sign in zip(rows[index : index + 2], (1.0, -1.0), strict=False):
-                    assembly.equal.place(entries, row, each.start, sign)
+            self._link(placed, outcome, rows[index : index + 2], count)
+
+    def _link(self, placed: list[Placed], outcome: Outcome, rows: list[int], count: int) -> None:
+        """Add an outcome's marginals to the first of `rows`, and take them from the second."""
+        equal = self.assembly.equal
+        for each in placed:
+            entries = self._entries(self._marginal(each), count)
+            for row, sign in zip(rows, (1.0, -1.0), strict=False):
+                equal.place(entries, row, each.start, sign)
+        pieces = [(each.start, each.piece) for each in placed if each.piece is not None]
+        if pieces and outcome.cells:
+            row = equal.reserve(pieces[0][1].independence.height)
+            for column, piece in pieces:
+                equal.place(piece.independence, row, column)
 
     def _add_outcome(
         self, junction: Junction, stage: Stage, outcome: Outcome, share: float, given: Frame | None
@@ -196,13 +181,7 @@ class Window:
         candidates = (
             self._add_branch(junction, stage, outcome, b, share, given) for b in outcome.branches
         )
-        placed = [each for each in candidates if each is not None]
-        pieces = [(each.start, each.piece) for each in placed if each.piece is not None]
-        if pieces and outcome.cells:
-            row = self.assembly.equal.reserve(pieces[0][1].independence.height)
-            for column, piece in pieces:
-                self.assembly.equal.place(piece.independence, row, column)
-        return placed
+        return [each for each in candidates if each is not None]
 
     def _add_branch(
         self,
@@ -222,6 +201,7 @@ class Window:
                 if epigraph is None:
                     return None
                 epigraphs.append(epigraph)
+        rows = assembly.heights
         start = piece.measure.add_to(assembly)
         payments = pay(assembly, relaxation.plan, piece, start, epigraphs)
         stop = assembly.width
@@ -240,7 +220,7 @@ class Window:
         forks = [
             self._add_fork(junction, stage, piece, start, fork, share) for fork in branch.forks
         ]
-        return Placed(start, stop, piece, payments, forks)
+        return Placed(start, stop, piece, rows, payments, forks)
 
     def _add_fork(
         self,
@@ -257,8 +237,7 @@ class Window:
         given = Frame.over(columns, region.lower[columns], region.upper[columns], basis)
         placed = self._add_outcome(junction, stage, fork, share * fork.weight, given)
         row = self.assembly.equal.append(Entries.of(-np.eye(len(basis))), column)
-        for each in placed:
-            self.assembly.equal.place(Entries.of(self._marginal(each)), row, each.start)
+        self._link(placed, fork, [row], len(basis))
         return placed
 
     def _add_lattice(
@@ -278,14 +257,12 @@ class Window:
             )
             blur = relaxation.rounding * np.abs(future.fences).sum(axis=1)
             chosen = np.flatnonzero((terms @ future.fences.T >= -blur).all(axis=(0, 2)))
-            # With the future known, only each state's best move matters.
+            # With the future known, only each state's best moves matter.
             chosen = chosen[np.argsort((running + later)[chosen], kind="stable")]
             if relaxation.plan.states:
-                chosen = chosen[
-                    np.unique(points[chosen, : relaxation.plan.states], axis=0, return_index=True)[
-                        1
-                    ]
-                ]
+                states, cost = points[chosen, : relaxation.plan.states], (running + later)[chosen]
+                _, first, own = np.unique(states, axis=0, return_index=True, return_inverse=True)
+                chosen = chosen[cost <= cost[first][own.ravel()] + 1e-9 * relaxation.spread]
         if not len(chosen):
             return []
         start = self.assembly.nonnegative(len(chosen))
@@ -297,7 +274,7 @@ class Window:
             )
         return [Placed(start, start + len(chosen), points=points[chosen])]
 
-    def _finish(self, future_level: float, mixing: float) -> None:
+    def _finish(self, mixing: float) -> None:
         """Level and scale the costs, price the violations, and make the conic problem."""
         relaxation, assembly = self.relaxation, self.assembly
         c, b = np.zeros(assembly.width), np.zeros(assembly.equal.height)
@@ -315,13 +292,12 @@ class Window:
                 junction.level += level
                 junction.size += abs(level)
             if mixing:
-                b[junction.row : junction.row + junction.count] = (
-                    mixing * relaxation.uniform(junction.stage)[: junction.count]
-                )
+                uniform = junction.discounts @ junction.sides(relaxation.uniform(junction.stage))
+                b[junction.row : junction.row + junction.count] = mixing * uniform
         first, last = self.junctions[0], self.junctions[-1]
-        b[: first.count] += (1 - mixing) * self.incoming[: first.count]
-        last.level += last.weight * relaxation.model.discount * future_level
-        last.size += 2 * last.weight * abs(future_level)
+        b[: first.count] += (1 - mixing) * first.sides(self.incoming)[0]
+        last.level += last.weight * relaxation.model.discount * self.future_level
+        last.size += 2 * last.weight * abs(self.future_level)
 
         sizes = np.maximum.reduceat(np.abs(c), [junction.slack for junction in self.junctions])
         reach = relaxation.ceilings[first.stage] - relaxation.floors[first.stage]

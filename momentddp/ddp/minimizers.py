@@ -1,0 +1,127 @@
+"""A stage's best decisions, read from its moments.
+
+With the state fixed, the stage is a static problem. When its moment matrix is flat, the measure is
+a few points. Each is polished by IPOPT, and returned only if it is feasible in the true model and
+costs what the relaxation's certified bound says is the least possible.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentddp.conic import Solution
+from momentddp.ddp.run import Run
+from momentddp.ddp.simulating import situation
+from momentddp.model import Discrete
+from momentddp.model.stages import Compiler
+from momentddp.program.paths import own_column
+from momentddp.program.policy import Decision, LookAhead
+from momentddp.relaxation import Relaxation, Window
+from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation.size import sizes
+from polynomials import Array
+from polynomials.atoms import atoms
+
+MORE_ORDERS, MAX_MOMENTS = 2, 3000  # how far the order is raised in search of flatness
+
+
+def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
+    model = run.model
+    stage, state, noise = situation(model, stage, at)
+    policy = LookAhead(run.plant, run.known.values)
+    found: list[Decision] = []
+    for window, solution in _relaxations(run, stage, state, noise):
+        least = float(certified_cuts(window, solution)[0] @ window.incoming)
+        points, flat = _points(window, solution)
+        polished = [policy.polish(stage, state, noise, point) for point in points]
+        found = [d for d in polished if d.value <= least + 1e-5 * max(abs(least), window.scale)]
+        if flat and len(found) == len(polished):
+            break
+    else:
+        warnings.warn(
+            "The moment matrix is not flat: "
+            + (
+                "there may be more minimisers than these."
+                if found
+                else "no minimiser is proven. "
+                "Raise the order, or take the policy's decision from decide()."
+            ),
+            stacklevel=3,
+        )
+    width = (run.plant.upper - run.plant.lower)[stage, len(state) :]
+    distinct: list[Decision] = []
+    for decision in sorted(found, key=lambda d: (d.controls / (width + 1e-300)).round(4).tolist()):
+        if not any(
+            np.all(np.abs(decision.controls - d.controls) <= 1e-4 * width) for d in distinct
+        ):
+            distinct.append(decision)
+    names = [
+        *(c.name for c in model.controls),
+        own_column(model, "cost"),
+        own_column(model, "violation"),
+    ]
+    return pd.DataFrame(
+        [[*d.controls, model.sense * d.value, d.violation] for d in distinct], columns=names
+    )
+
+
+def _relaxations(
+    run: Run, stage: int, state: Array, noise: Array
+) -> Iterator[tuple[Window, Solution]]:
+    """The stage with its state and observed noise fixed, at rising orders."""
+    model, plan, seen = copy.copy(run.model), run.relaxation.plan, iter(noise)
+    laws = []
+    for each in model.noises:
+        values = tuple(next(seen) for _ in each.symbols)
+        point = Discrete([values if len(values) > 1 else values[0]]) if each.observed else None
+        laws.append((*each.laws[:stage], point or each.laws[stage], *each.laws[stage + 1 :]))
+    model.noises = tuple(
+        replace(each, laws=own) for each, own in zip(model.noises, laws, strict=True)
+    )
+    compiler, stages = Compiler(model), list(run.relaxation.stages)
+    here = state - compiler.anchor
+    stages[stage] = compiler.stage(
+        stage, (here, here), stages[stage + 1].shape.viable, run.known.cells
+    )
+    for order in (
+        range(plan.order, plan.order + MORE_ORDERS + 1) if not stages[stage].shape.empty else ()
+    ):
+        raised = replace(plan, order=order)
+        if order > plan.order and sizes(raised, [stages[stage]])[0].moments > MAX_MOMENTS:
+            return
+        relaxation = Relaxation(compiler, stages, raised)
+        window = Window(
+            relaxation, stage, stage + 1, relaxation.moments_at(state), run.known.values[stage + 1]
+        )
+        if (solution := run.solve([window])[0]) is not None:
+            yield window, solution
+
+
+def _points(window: Window, solution: Solution) -> tuple[list[Array], bool]:
+    """The controls at the atoms, or at the mean of a measure that is not flat; and whether all are."""
+    model, table = window.relaxation.model, window.relaxation.compiler.running.table
+    controls, points, flat = slice(len(model.states), len(model.variables)), [], True
+    for placed in window.junctions[0].outcomes[0]:
+        vector = solution.x[placed.start : placed.stop]
+        if placed.points is not None:
+            points += list(placed.points[vector > 1e-3 * vector.max()])
+        elif placed.piece is not None and vector[0] > 1e-4:
+            moments, values = placed.piece.measure.moments, placed.piece.branch.values
+            own = (
+                atoms(moments.terms, vector[: len(moments)]) if len(moments.cliques) == 1 else None
+            )
+            if own is None:
+                z = values.identity(values.variables, moments.terms.chebyshev)
+                mean, square = (
+                    moments.expectation(p) @ vector[: len(moments)] / vector[0] for p in (z, z * z)
+                )
+                own, flat = mean[None], flat and bool(np.all(square - mean**2 < 1e-5))
+            points += list(values(own))
+    return [point[controls] + table.anchor[controls] for point in points], flat

@@ -1,0 +1,256 @@
+"""A cut's proof, written out in the user's symbols.
+
+Gram matrices would outweigh everything else in a result, so they are not kept. The stage's SOS
+program is solved again, with all but the cut's constant term fixed.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy
+
+from momentddp.conic import Solution, Solver
+from momentddp.conic.problem import unpack
+from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.epigraph import Payment
+from momentddp.relaxation.measure import Measure
+from momentddp.relaxation.placed import Placed
+from momentddp.relaxation.putinar import certified_cuts, residuals, shortfall
+from momentddp.relaxation.relaxation import Relaxation
+from momentddp.relaxation.window import Window
+from polynomials import Array, Indices, Polynomial
+from polynomials.symbolic import to_sympy
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplier:
+    """`polynomial` multiplies `constraint`, which is >= 0 on the set; or == 0, without a `gram`.
+
+    With a `gram` matrix, which is positive semidefinite, the polynomial is basis' gram basis.
+    """
+
+    name: str
+    constraint: sympy.Expr
+    polynomial: sympy.Expr
+    gram: Array | None = field(default=None, repr=False)
+    basis: tuple[sympy.Expr, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Identity:
+    """`polynomial` = Σ multiplier × constraint, to within the residual; so it is >= 0 on its set."""
+
+    name: str
+    polynomial: sympy.Expr
+    multipliers: list[Multiplier]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """The identities prove that the value function is at least `margin` beyond the `cut`.
+
+    They are written for minimising, and y stands for the cost-to-go. `residual` bounds what they
+    leave unmatched, in the objective's units; the margin has already paid for it. A margin just
+    below zero is this solve's tolerance: the cut was certified by the solve that made it.
+    """
+
+    cut: sympy.Expr
+    identities: list[Identity]
+    residual: float
+    margin: float
+
+    @property
+    def multipliers(self) -> list[Multiplier]:
+        return [multiplier for identity in self.identities for multiplier in identity.multipliers]
+
+    def __repr__(self) -> str:
+        return (
+            f"Certificate of {sympy.N(self.cut, 6)}: {len(self.identities)} identities, "
+            f"{len(self.multipliers)} multipliers, residual {self.residual:.2g}, margin {self.margin:.2g}"
+        )
+
+
+def certify(
+    relaxation: Relaxation, stage: int, cut: Array, future: CostToGo | None, shown: sympy.Expr
+) -> Certificate:
+    relaxation = copy.copy(relaxation)
+    relaxation.convex = False
+    window = Window(relaxation, stage, stage + 1, relaxation.uniform(stage), future)
+    problem, junction = window.problem, window.junctions[0]
+    fixed, free = slice(1, junction.count), np.r_[0, junction.count : len(problem.b)]
+    y = np.zeros(len(problem.b))
+    y[fixed] = cut[fixed] / window.scale
+    c = problem.c - problem.A.T @ y
+    c[junction.slack : junction.slack + 2 * junction.count] = 1
+    found = (
+        Solver(tolerance=1e-9)
+        .solve(replace(problem, c=c, A=problem.A[free], b=problem.b[free]))
+        .solution
+    )
+    y[free] = found.y
+    solution = Solution(found.x, y, problem.project(found.z))
+
+    errors = residuals(problem, solution, relaxation.rounding)
+    lost = sum(
+        shortfall(outcome, -np.abs(errors[0]), errors[1])
+        for outcome in junction.outcomes
+        if outcome[:1] and outcome[0].piece
+    )
+    difference = certified_cuts(window, solution)[0] - cut
+    reader = _Reader(window, solution)
+    identities = [
+        identity
+        for index, outcome in enumerate(junction.outcomes, start=1)
+        for identity in reader.identities(
+            outcome, f"outcome {index}, " * (len(junction.outcomes) > 1)
+        )
+    ]
+    return Certificate(
+        shown,
+        identities,
+        float(window.scale * lost),
+        float(difference[0] - np.abs(difference[1:]).sum()),
+    )
+
+
+class _Reader:
+    """Reads polynomials off the rows of the conic problem, whose columns are the moments."""
+
+    def __init__(self, window: Window, solution: Solution) -> None:
+        self.window, self.problem, self.relaxation = window, window.problem, window.relaxation
+        self.y, self.z = window.scale * solution.y, window.scale * solution.z
+        self.left = window.scale * self.problem.c - self.problem.A.T @ self.y
+        self.table = self.relaxation.stages[window.junctions[0].stage].shape.layout.table
+
+    def identities(self, alternatives: Sequence[Placed], prefix: str) -> Iterator[Identity]:
+        for number, placed in enumerate(alternatives, start=1):
+            if placed.piece is None:  # integer points are simply compared, one by one
+                continue
+            name, branch = f"{prefix}branch {number}", placed.piece.branch
+            known, region = len(self.table.symbols), branch.case.region
+            symbols = [
+                *self.table.symbols,
+                *sympy.symbols(f"kink:{len(region.lower) - known}", cls=sympy.Dummy),
+            ]
+            anchor = np.pad(self.table.anchor, (0, len(symbols) - known))
+            center, radius = (
+                anchor + (region.upper + region.lower) / 2,
+                (region.upper - region.lower) / 2,
+            )
+            arguments = [_scaled(symbols[i], center[i], radius[i]) for i in branch.columns]
+            mixtures = [payment for payment in placed.payments if payment.measure is None]
+            yield self._identity(
+                name, placed.piece.measure, placed.start, placed.rows, arguments, mixtures
+            )
+            for index, payment in enumerate(placed.payments, start=1):
+                if payment.measure is not None:
+                    arguments = [*self._landed(payment), self._cost_to_go(payment, "")]
+                    yield self._identity(
+                        f"{name}, epigraph {index}",
+                        payment.measure,
+                        payment.column,
+                        payment.rows,
+                        arguments,
+                        [],
+                    )
+            for index, fork in enumerate(placed.forks, start=1):
+                yield from self.identities(fork, f"{name}, noise cell {index}, ")
+
+    def _landed(self, payment: Payment) -> list[sympy.Expr]:
+        frame, (center, radius) = self.relaxation.frame, payment.epigraph.landing.box
+        middle = self.relaxation.compiler.anchor + frame.center + frame.radius * center
+        return [
+            _scaled(self.table.symbols[i], middle[i], frame.radius[i] * radius[i])
+            for i in np.flatnonzero(radius)
+        ]
+
+    def _cost_to_go(self, payment: Payment, tag: str) -> sympy.Expr:
+        name = f"y{tag}"
+        while any(symbol.name == name for symbol in self.relaxation.model.symbols):
+            name += "_"
+        return _scaled(
+            sympy.Symbol(name),
+            self.window.future_level + payment.epigraph.middle,
+            payment.epigraph.reach,
+        )
+
+    def _identity(
+        self,
+        name: str,
+        measure: Measure,
+        column: int,
+        rows: tuple[int, int, int],
+        arguments: list[sympy.Expr],
+        mixtures: Sequence[Payment],
+    ) -> Identity:
+        problem, moments = self.problem, measure.moments
+        paid = [payment for payment in mixtures if payment.eta is not None]
+        arguments = arguments + [
+            self._cost_to_go(p, f"{i + 1}" * (len(paid) > 1)) for i, p in enumerate(paid)
+        ]
+        exponents = np.pad(
+            moments.terms.exponents[moments.places], ((0, len(paid)), (0, len(paid)))
+        )
+        exponents[len(moments) :, moments.terms.variables :] = np.eye(len(paid))
+        columns = slice(column, column + len(exponents))
+
+        def expression(terms: Indices, coefficients: Array) -> sympy.Expr:
+            return to_sympy(
+                Polynomial.collect(terms, coefficients, moments.terms.chebyshev), arguments
+            )
+
+        def cone(label: str, row: int, half: Indices) -> Multiplier:
+            gram = unpack(self.z[row : row + len(half) * (len(half) + 1) // 2], len(half))
+            basis = Polynomial(half, np.eye(len(half)), moments.terms.chebyshev)
+            square = basis * basis.mixed(gram)
+            constraint = expression(exponents, problem.G[[row], columns].toarray()[0])
+            shown = tuple(expression(term[None], np.ones(1)) for term in half)
+            return Multiplier(
+                label,
+                constraint,
+                expression(square.exponents, square.coefficients.sum(axis=0)),
+                gram,
+                shown,
+            )
+
+        left, multipliers = self.left[columns].copy(), []
+        equality, number, entry = rows[0], rows[1], problem.linear + rows[2]
+        for each in (*measure.equalities, *measure.numbers, *measure.matrices):
+            half = exponents[moments.starts[each.clique] + each.half]
+            for label in each.names:
+                if each.equality:
+                    own = slice(equality, equality := equality + len(half))
+                    block = problem.A[own, columns].toarray()
+                    left += self.y[own] @ block
+                    multipliers.append(
+                        Multiplier(
+                            label, expression(exponents, block[0]), expression(half, self.y[own])
+                        )
+                    )
+                elif len(half) == 1:
+                    multipliers.append(cone(label, number, half))
+                    number += 1
+                else:
+                    multipliers.append(cone(label, entry, half))
+                    entry += len(half) * (len(half) + 1) // 2
+        for payment in mixtures:
+            labels = ["feasibility cut"] * len(payment.epigraph.fences)
+            labels += (
+                ["y above a cut"] * len(payment.epigraph.cuts) + ["bounds"] * 2
+                if payment.eta
+                else []
+            )
+            multipliers += [
+                cone(label, row, exponents[:1]) for row, label in enumerate(labels, payment.rows[1])
+            ]
+        return Identity(
+            name, expression(exponents, left), [m for m in multipliers if m.constraint != 0]
+        )
+
+
+def _scaled(symbol: sympy.Symbol, center: float, radius: float) -> sympy.Expr:
+    return (symbol - sympy.Rational(float(center))) / sympy.Rational(float(radius))

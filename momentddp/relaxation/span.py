@@ -1,0 +1,173 @@
+"""Stages that span several time steps, with one polynomial V(x, τ) in state and time.
+
+Steps with equal data share one measure on (x, u, τ), whose image at τ + 1 flows back into it. The
+flow enters at τ = 0, and leaves at τ = n through a measure on the states. So the SDP has the size
+of one step with one more variable, however many steps it covers, and each V(·, τ) is a cut.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from momentddp.conic.assembly import Entries
+from momentddp.model.stages import Branch, Outcome
+from momentddp.model.stages.compiler import Shape
+from momentddp.relaxation.measure import Measure, Moments, support
+from momentddp.relaxation.piece import Frame, Piece, build_piece
+from momentddp.relaxation.placed import Junction, Placed
+from momentddp.relaxation.relaxation import Relaxation
+from momentddp.relaxation.window import Window
+from polynomials import Array, Polynomial
+
+
+def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[tuple[int, int]]:
+    """The stages start..stop as runs of at most `span` steps with equal data."""
+    stages, able = relaxation.stages, relaxation.plan.states and not relaxation.plan.sparse
+    while start < stop:
+        first, end = stages[start], start + 1
+        if (
+            span > 1
+            and able
+            and all(
+                o.branches and not any(b.forks for b in o.branches) for o in first.shape.outcomes
+            )
+        ):
+            while (
+                end < min(stop, start + span)
+                and stages[end].shape is first.shape
+                and np.array_equal(stages[end].prices, first.prices)
+            ):
+                end += 1
+        end = end if end - start > 2 else start + 1  # two steps are smaller apart
+        yield start, end
+        start = end
+
+
+@dataclass(frozen=True, eq=False)
+class _Loop:
+    pieces: list[list[Piece]]  # by outcome
+    clock: Array  # (steps + 1, terms in x and τ, terms in x): the basis at each τ
+    exit: Measure
+
+
+class SpannedWindow(Window):
+    """The last step of each run stays a stage of its own, which meets whatever comes next."""
+
+    def __init__(self, *arguments: object, span: int, **options: object) -> None:
+        self.span = span
+        super().__init__(*arguments, **options)  # type: ignore[arg-type]
+
+    def _add_stages(self, start: int, degree: int | None, outcome: int | None) -> None:
+        discount = self.relaxation.model.discount
+        for first, end in runs(self.relaxation, start, self.stop, self.span):
+            if end - first > 1:
+                self._add_loop(first, end - 1 - first, discount ** (first - start))
+            self._add_stage(
+                end - 1, discount ** (end - 1 - start), self.relaxation.degree(end - 1), None
+            )
+
+    def _add_loop(self, t: int, steps: int, weight: float) -> None:
+        relaxation, assembly = self.relaxation, self.assembly
+        stage, discount = relaxation.stages[t], relaxation.model.discount
+        loop = _loop(relaxation, stage.shape, steps)
+        count = loop.clock.shape[1]
+        junction = Junction(
+            t, weight, assembly.equal.reserve(count), count, assembly.nonnegative(2 * count)
+        )
+        junction.clock, junction.discounts = loop.clock[:-1], discount ** np.arange(steps)
+        self.junctions.append(junction)
+        for column, pushed, share in self._leaving:
+            assembly.equal.place(Entries.of(loop.clock[0] @ pushed), junction.row, column, -share)
+
+        rows = [junction.row, *(assembly.equal.reserve(count) for _ in loop.pieces[1:])]
+        for index, (outcome, pieces) in enumerate(
+            zip(stage.shape.outcomes, loop.pieces, strict=True)
+        ):
+            placed = []
+            for piece in pieces:
+                column = piece.measure.add_to(assembly)
+                placed.append(Placed(column, assembly.width, piece))
+                self._running.append(
+                    (column, weight * outcome.weight * (stage.prices @ piece.cost))
+                )
+                assembly.equal.place(
+                    Entries.of(piece.pushed), junction.row, column, -discount * outcome.weight
+                )
+            self._link(placed, outcome, rows[index : index + 2], count)
+            junction.outcomes.append(placed)
+
+        column = loop.exit.add_to(assembly)
+        states = loop.exit.moments.expectation(
+            relaxation.plan.basis.polynomial(np.eye(len(relaxation.plan.basis)))
+        )
+        assembly.equal.place(
+            Entries.of(loop.clock[-1] @ states), junction.row, column, discount**steps
+        )
+        junction.exit, self._leaving = [Placed(column, assembly.width)], [(column, states, 1.0)]
+
+
+@lru_cache(maxsize=16)
+def _loop(relaxation: Relaxation, shape: Shape, steps: int) -> _Loop:
+    own, states = relaxation.plan, relaxation.plan.states
+    degree = own.cut_degree
+    plan = replace(
+        own,
+        states=states + 1,
+        cliques=((*own.cliques[0], states),),
+        final_degree=degree,
+        link_degree=degree,
+    )
+    lower, upper = relaxation.compiler.bounds
+    frame = Frame.over(np.r_[:states, -1], np.append(lower, 0), np.append(upper, steps), plan.basis)
+
+    def pieces(outcome: Outcome) -> list[Piece]:
+        return [
+            build_piece(plan, shape.layout, _clocked(b, steps), frame, outcome.cells, frame)
+            for b in outcome.branches
+        ]
+
+    x = Polynomial.identity(states, plan.chebyshev)
+    times = (
+        Polynomial.constant(np.array([z]), states, plan.chebyshev)
+        for z in np.linspace(-1, 1, steps + 1)
+    )
+    clock = [own.basis.coefficients(plan.basis.composed(Polynomial.stack([x, z]))) for z in times]
+    moments = Moments.of(
+        states, (tuple(range(states)),), (own.final_degree + 1) // 2, plan.chebyshev
+    )
+    box = Measure(moments, support(moments, Polynomial.identity(states)[:0], ()))
+    return _Loop([pieces(outcome) for outcome in shape.outcomes], np.array(clock), box)
+
+
+def _clocked(branch: Branch, steps: int) -> Branch:
+    """With one more variable, the step τ in [0, steps - 1], as one more value and next state."""
+    count = len(branch.columns)
+
+    def wider(p: Polynomial) -> Polynomial:
+        return p.embedded(np.r_[:count, count + 1 : p.variables + 1], p.variables + 1)
+
+    def with_time(p: Polynomial, ahead: int) -> Polynomial:
+        time = (Polynomial.identity(p.variables + 1)[count] + 1.0) * ((steps - 1) / 2)
+        return Polynomial.stack([wider(p), time + ahead])
+
+    moves = tuple(
+        replace(
+            m,
+            target=with_time(m.target, 1),
+            lower=np.append(m.lower, 1),
+            upper=np.append(m.upper, steps),
+        )
+        for m in branch.moves
+    )
+    return replace(
+        branch,
+        columns=np.append(branch.columns, -1),
+        values=with_time(branch.values, 0),
+        rows=wider(branch.rows),
+        cost=wider(branch.cost),
+        moves=moves,
+    )
