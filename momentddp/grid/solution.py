@@ -1,0 +1,103 @@
+"""What the finite and the infinite horizon have in common: their outcome, and the start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentddp.errors import InfeasibleError
+from momentddp.grid.axes import Grid, cartesian
+from momentddp.grid.bellman import Bellman
+from momentddp.grid.conditions import TOLERANCE
+from momentddp.grid.frontier import Table
+from momentddp.grid.stage import describe
+from momentddp.model import Law
+from momentddp.model.numeric import vectorised
+from polynomials import Array
+
+MAX_TRACED = 2000  # stages of an infinite horizon that a diagnosis follows
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`tables` has one entry a stage, or a single one. Costs are to be minimised.
+
+    Each row of `history` has the cost from the start, its error on the grid, that error
+    relatively, and the seconds so far.
+    """
+
+    tables: list[Table]
+    history: Array
+    method: str
+    status: str = "converged"
+
+    def table(self, t: int) -> Table:
+        return self.tables[min(t, len(self.tables) - 1)]
+
+    def future(self, t: int, horizon: int | None) -> Table:
+        """What stage t decides against. The last has the terminal cost in its own."""
+        last = t + 1 == horizon
+        return Table(np.zeros_like(self.tables[0].values)) if last else self.table(t + 1)
+
+
+def start_of(grid: Grid) -> list[Law]:
+    return [axis.state.initial for axis in grid.axes]
+
+
+def worst_start(grid: Grid, table: Table, laws: Sequence[Law]) -> Array | None:
+    """A state that the laws can give and that is infeasible, if there is one."""
+    if table.levels is None:
+        return None
+    marks = [axis.landmarks(law)[:, None] for axis, law in zip(grid.axes, laws, strict=True)]
+    starts = cartesian(marks)
+    excess = table.excess(grid, starts)
+    return starts[excess.argmax()] if excess.max() > TOLERANCE else None
+
+
+def require_feasible_start(bellman: Bellman, solution: Solution) -> None:
+    """Or follow the least infeasible moves, under the worst noise, to the condition that fails."""
+    stage, grid = bellman.stage, bellman.grid
+    state = worst_start(grid, solution.tables[0], start_of(grid))
+    if state is None:
+        return
+    start = f" from {describe(stage.states, state)}" if stage.states else ""
+    cause = "no move stays among the feasible states"
+    for step in range(stage.model.horizon or MAX_TRACED):
+        t = step if stage.model.horizon else 0
+        future = solution.future(t, stage.model.horizon)
+        known = cartesian([state[None], bellman.outcomes(stage.observed, t)[0]])
+        decided, excess = bellman.decide(t, known, future)
+        rows = bellman.completed(t, decided[[excess.argmax()]])
+        if broken := _broken(bellman, t, rows):
+            place = f" ({describe(stage.states, state)})" if stage.states and step else ""
+            cause = f"at stage {step}{place}, {broken}"
+            break
+        drift = bellman.drift(t, state[None, : len(stage.exogenous)])
+        ends = cartesian([drift, bellman.moves(rows)])
+        state = ends[future.excess(grid, ends).argmax()]
+        for i, axis in enumerate(grid.axes):
+            state[i] = np.clip(state[i], axis.state.lower, axis.state.upper)
+    raise InfeasibleError(
+        f"The model is infeasible on this grid{start}: {cause}. If the feasible states or moves "
+        "are only thinner than a cell, use more points. If a state's bounds are a mere range, "
+        'declare it with outside="clamp" or "extrapolate".'
+    )
+
+
+def _broken(bellman: Bellman, t: int, rows: Array) -> str:
+    """Which conditions the rows of `Stage.symbols` break, in words."""
+    stage = bellman.stage
+    active = [c for c in stage.conditions if c.holds_at(t) and not c.expression.is_zero]
+    expressions = [stage.cost, *stage.moves, *(condition.expression for condition in active)]
+    values = vectorised(expressions, stage.symbols)(rows)
+    if not np.isfinite(values).all():
+        return "the cost, the dynamics or a constraint is undefined"
+    values = values[:, 1 + len(stage.moves) :]
+    slack = np.where([c.equality for c in active], -np.abs(values), values).min(axis=0)
+    failing = [c.name for c, s in zip(active, slack, strict=True) if s < -TOLERANCE]
+    binding = [c.name for c, s in zip(active, slack, strict=True) if abs(s) <= TOLERANCE]
+    binding = [name for name in binding if "integrality" not in name]
+    beside = f", beside {' and '.join(binding[:4])}" if binding else ""
+    return f"no move meets {' and '.join(failing[:4])}{beside}" if failing else ""

@@ -1,0 +1,109 @@
+"""The entry points of grid DP."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from momentddp.errors import InfeasibleError, ModelError
+from momentddp.grid import policies
+from momentddp.grid.bellman import Bellman
+from momentddp.grid.finite import backward_induction
+from momentddp.grid.infinite import Stopping, iterate
+from momentddp.grid.resolution import fits_in_memory, refuse_if_too_large, resolve, transition_size
+from momentddp.grid.result import GridResult
+from momentddp.grid.stage import arrange
+from momentddp.model import Model, checks
+from momentddp.model.model import checked
+from momentddp.model.numeric import Numeric
+
+ITERATIONS = {"policy": 200, "value": 100_000}
+
+
+def solve_grid(
+    model: Model,
+    *,
+    states: Any = 101,
+    controls: Any = 101,
+    noise: Any = 9,
+    refine: int | None = None,
+    policy: Any = None,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    max_evaluations: float = 1e11,
+    progress: bool = True,
+) -> GridResult:
+    """Dynamic programming on a grid, with multilinear interpolation. Its cost is no bound.
+
+    `states`, `controls` and `noise` are the points on each continuous axis: one number, or a dict
+    by name. Integer axes and `Discrete` noise take all their values. Around the best move, the
+    controls' step is then halved `refine` times: 10 by default, and 0 for an infinite horizon.
+
+    With `policy`, that policy is evaluated. It is a dict from controls to sympy expressions, and
+    any control that it leaves out is optimised; or a function `policy(stage, known)` from a dict
+    of arrays of states and observed noise to a dict of all the controls.
+
+    An infinite horizon is solved by "policy" or "value" iteration, until the relative error is
+    below `tol`. With a discount of 1 it minimises the average cost of a stage.
+    """
+    model = checked(model)
+    checks.choice(method, "`method`", ("auto", *ITERATIONS))
+    if model.horizon is not None and method != "auto":
+        raise ModelError(
+            f"method={method!r} is for an infinite horizon, Model(horizon=None). "
+            "A finite one takes a single backward pass: leave `method` out."
+        )
+    if policy is not None and not callable(policy):
+        model = policies.constrained(model, policy)
+    numeric = Numeric(model)
+    stage = arrange(numeric, given=callable(policy))
+    resolution = resolve(stage, states, controls, noise, refine)
+    budget = checks.positive(max_evaluations, "`max_evaluations`")
+    refuse_if_too_large(stage, resolution, budget, transitions=method == "policy")
+    if method == "auto":
+        method = "policy" if fits_in_memory(2 * transition_size(stage, resolution)) else "value"
+    limit = ITERATIONS[method] if max_iterations is None else max_iterations
+    stopping = Stopping(
+        checks.positive(tol, "`tol`"),
+        checks.count(limit, "`max_iterations`"),
+        np.inf if time_limit is None else checks.positive(time_limit, "`time_limit`"),
+    )
+    rule = policies.as_rule(stage, policy) if callable(policy) else None
+    bellman = Bellman(stage, resolution, rule)
+    try:
+        with _reporter(progress) as report:
+            if model.horizon is None:
+                solution = iterate(bellman, method, stopping, report)
+            else:
+                solution = backward_induction(bellman, model.horizon, report)
+    except InfeasibleError as error:
+        if policy is not None:
+            raise InfeasibleError(f"The given policy cannot be followed. {error}") from None
+        raise
+    if solution.status == "iteration_limit" and max_iterations is None:
+        warnings.warn(
+            f"Grid DP stopped after {limit} iterations, at a relative error of "
+            f"{solution.history[-1, 2]:.1e}. Raise `max_iterations` or `tol`. An average cost "
+            "that depends on the start never converges: discount it.",
+            stacklevel=2,
+        )
+    return GridResult(numeric, bellman, solution)
+
+
+@contextmanager
+def _reporter(progress: bool) -> Iterator[Callable[[str], None]]:
+    """One line on a terminal, which is gone afterwards."""
+    if not (progress and sys.stderr and sys.stderr.isatty()):
+        yield lambda text: None
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("Grid DP") as status:
+        yield lambda text: status.update(f"Grid DP: {text}")
