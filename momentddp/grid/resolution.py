@@ -20,7 +20,7 @@ from momentddp.model.parts import Control, Noise, State
 from polynomials import Array
 
 MAX_NOISE_POINTS = 500
-HALVINGS, MAX_HALVINGS = 10, 20
+HALVINGS, MAX_HALVINGS = 16, 24
 ROUGH_POINTS = 24
 MAX_NODES = 2**31  # the search indexes with 32 bits
 SEARCHES = 10  # what an infinite horizon is assumed to need

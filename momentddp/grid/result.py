@@ -92,15 +92,15 @@ class GridResult:
         values = self._value(checks.stage(stage, self.model.horizon), rows)
         return values.reshape(points.shape[:-1]) if points.ndim > 1 else float(values[0])
 
-    def policy(self, stage: int, known: Any = None) -> dict[str, Any]:
+    def decide(self, stage: int, at: Any = None) -> dict[str, Any]:
         """The controls by name, for a dict of states and observed noise; NaN where infeasible."""
         if checks.stage(stage, self.model.horizon) == self.model.horizon:
             raise ModelError(f"The last decision is made at stage {stage - 1}.")
         seen = symbols_of(self._bellman.stage.observed)
         names = [state.name for state in self._bellman.stage.states] + [w.name for w in seen]
-        if len(names) == 1 and known is not None and not hasattr(known, "items"):
-            known = {names[0]: known}
-        given = by_name({} if known is None else known, names, "state or observed noise")
+        if len(names) == 1 and at is not None and not hasattr(at, "items"):
+            at = {names[0]: at}
+        given = by_name({} if at is None else at, names, "state or observed noise")
         for name in names:
             if name not in given:
                 raise ModelError(f"A value for '{name}' is missing.")
@@ -123,28 +123,28 @@ class GridResult:
         *,
         seed: int = 0,
         initial: Any = None,
-        recorded: Any = None,
+        noise: Any = None,
         stages: int | None = None,
     ) -> Simulation:
         """Run the policy on the true model. Its `gap` is measured from the grid's own estimate.
 
-        `recorded` maps names of noise to series that replace its draws. An infinite horizon runs
+        `noise` maps names of noise to series that replace its draws. An infinite horizon runs
         for `stages`, or as long as those series; if discounted, it ends on the grid's value.
         """
         model, grid = self.model, self._bellman.grid
         if stages is not None and checks.count(stages, "`stages`") != (model.horizon or stages):
             raise ModelError(f"`stages` is for an infinite horizon; this one is {model.horizon}.")
-        replayed = recorded is not None and len(recorded) > 0
+        replayed = noise is not None
         if model.horizon is None and stages is None and not replayed:
             stages = STAGES
             if model.discount < 1:
                 stages = min(STAGES, int(np.log(1e-6) / np.log(model.discount)) + 1)
         rng = np.random.default_rng(checks.count(seed, "The seed", 0))
-        scenarios = draw(model, n, rng, initial=initial, stages=stages, recorded=recorded)
+        scenarios = draw(model, n, rng, initial=initial, stages=stages, recorded=noise)
         seen = [model.noise_symbols.index(w) for w in symbols_of(self._bellman.stage.observed)]
 
-        def act(t: int, states: Array, noise: Array) -> Array:
-            return self._decide(t, np.hstack([states[:, self._bellman.order], noise[:, seen]]))[0]
+        def act(t: int, states: Array, draws: Array) -> Array:
+            return self._decide(t, np.hstack([states[:, self._bellman.order], draws[:, seen]]))[0]
 
         paths = rollout(self._numeric, act, scenarios)
         if model.horizon is None and model.discount == 1:
@@ -162,7 +162,7 @@ class GridResult:
         return Simulation(model, paths, expected, self._value(0, scenarios.starts) - expected)
 
     def plot_values(
-        self, *, stages: Any = None, state: Any = None, at: Any = None, grid: Any = None
+        self, stages: Any = None, *, state: Any = None, at: Any = None, grid: Any = None
     ) -> Figure:
         """A panel a stage, along `state`, with the others held `at` values; `grid` is laid over."""
         from momentddp.plots.values import plot_values

@@ -44,7 +44,7 @@ def solve_grid(
 
     `states`, `controls` and `noise` are the points on each continuous axis: one number, or a dict
     by name. Integer axes and `Discrete` noise take all their values. Around the best move, the
-    controls' step is then halved `refine` times: 10 by default, and 0 for an infinite horizon.
+    controls' step is then halved `refine` times: 16 by default, and 0 for an infinite horizon.
 
     With `policy`, that policy is evaluated. It is a dict from controls to sympy expressions, and
     any control that it leaves out is optimised; or a function `policy(stage, known)` from a dict

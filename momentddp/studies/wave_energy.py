@@ -95,7 +95,7 @@ def replay(speed: Any, fit: Autoregression | None = None) -> dict[str, Any]:
         raise ModelError("The recorded speed must be one column of at least two values.")
     # The last value is held, so that every record has its stage.
     noise = model.innovations(np.concatenate([x[:1], x, x[-1:]]))
-    return {"n": 1, "initial": {"speed": x[0]}, "recorded": {"innovation": noise}}
+    return {"n": 1, "initial": {"speed": x[0]}, "noise": {"innovation": noise}}
 
 
 def smooth(model: Model, policy: Any, speeds: Sequence[Array]) -> list[Smoothed]:
@@ -115,7 +115,7 @@ def smooth(model: Model, policy: Any, speeds: Sequence[Array]) -> list[Smoothed]
         if isinstance(policy, Mapping):
             charge[k] = law(np.column_stack(state))[:, 0]
         else:
-            charge[k] = policy.policy(k, dict(zip(names, state, strict=True)))["charge"]
+            charge[k] = policy.decide(k, dict(zip(names, state, strict=True)))["charge"]
         energy[k + 1] = energy[k] + STEP * charge[k]
     power = production(speed) - charge
     return [Smoothed(power[: len(x), i], energy[: len(x), i]) for i, x in enumerate(speeds)]

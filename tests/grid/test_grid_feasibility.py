@@ -26,7 +26,7 @@ def test_the_feasible_states_are_exact_when_a_move_is_shorter_than_a_cell(relati
         assert result.value(t, edge - 1e-4) == np.inf
         inside = edge + np.array([1e-4, 0.2])
         assert result.value(t, inside) == pytest.approx(28 - t + 2 * (8.1 - inside))
-        assert np.isnan(result.policy(t, edge - 0.01)["buy"])
+        assert np.isnan(result.decide(t, edge - 0.01)["buy"])
     assert result.simulate(1).mean == pytest.approx(result.cost)
 
 
@@ -106,7 +106,7 @@ def test_linear_equalities_are_met_off_the_lattice():
     m.minimize(a**2 + b**2 + c**2)
     result = md.solve_grid(m, controls=11)
     assert result.cost == pytest.approx(np.pi**2 / 3 + 0.123**2 / 2, abs=1e-6)
-    assert sum(result.policy(0).values()) == pytest.approx(np.pi)
+    assert sum(result.decide(0).values()) == pytest.approx(np.pi)
 
 
 def test_coupled_terminal_equalities():

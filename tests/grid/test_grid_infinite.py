@@ -32,7 +32,7 @@ def test_discounted_riccati(method):
     assert result.status == "converged"
     assert result.value(0, x) == pytest.approx(p * (x**2 + 9 * 0.12), rel=3e-4)
     gain = 0.9 * 0.95 * p / (0.5 + 0.9 * p)
-    assert result.policy(0, x)["u"] == pytest.approx(-gain * x, abs=0.006)
+    assert result.decide(0, x)["u"] == pytest.approx(-gain * x, abs=0.006)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -61,7 +61,7 @@ def test_a_given_policy_matches_lyapunov(form, horizon):
         p, constant = 1.125 + 0.9 * 0.45**2 * p, 0.9 * (constant + 0.12 * p)
     result = md.solve_grid(m, states=801, policy=policy)
     assert result.cost == pytest.approx(p + constant, rel=2e-4)
-    assert result.policy(0, 0.3)["u"] == pytest.approx(-0.15)
+    assert result.decide(0, 0.3)["u"] == pytest.approx(-0.15)
     assert not m.constraints
 
 

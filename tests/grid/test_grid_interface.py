@@ -131,8 +131,8 @@ def test_tables_that_do_not_fit_their_grid_are_refused(tmp_path):
 @pytest.mark.parametrize("horizon", [4, None])
 def test_a_recorded_series_replaces_the_draws(horizon):
     result, demand = md.solve_grid(shop(horizon)), [0.9, 0.1, 1, 0.4]
-    paths = result.simulate(1, initial=2.5, recorded={"demand": demand}).paths
+    paths = result.simulate(1, initial=2.5, noise={"demand": demand}).paths
     assert paths.demand[:4].tolist() == demand
     assert np.diff(paths.stock) == pytest.approx((paths.order - paths.demand)[:4])
-    chosen = result.policy(2, {"stock": paths.stock[2], "demand": 1})
+    chosen = result.decide(2, {"stock": paths.stock[2], "demand": 1})
     assert paths.order[2] == pytest.approx(chosen["order"])

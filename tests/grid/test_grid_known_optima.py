@@ -41,7 +41,7 @@ def test_inventory():
     m.minimize(u + (x + u - w) ** 2)
     result = md.solve_grid(m)
     assert result.value(0, {"x": [0, 1, 2]}) == pytest.approx([3.7, 2.7, 2.818])
-    assert result.policy(0, {"x": [0, 1, 2]})["u"].tolist() == [1, 0, 0]
+    assert result.decide(0, {"x": [0, 1, 2]})["u"].tolist() == [1, 0, 0]
 
 
 def test_binary_steps():
@@ -62,6 +62,16 @@ def test_borehole_approaches_its_optimum():
     assert errors[0] > errors[1] > errors[2] and errors[2] < 0.05
     by_ipopt = [39826.64, 40581.02, 41352.10, 42136.55, 42945.52]
     assert results[-1].value(0, [0, 3, 6, 9, 12]) == pytest.approx(by_ipopt, abs=0.1)
+
+
+def test_no_cut_lies_above_the_grid_by_more_than_its_error():
+    model, temp = md.studies.borehole(), np.linspace(0, 12, 241)
+    cuts = md.solve(model, method="moment", progress=False)
+    coarse, fine = (md.solve_grid(model, states=n, controls=41) for n in (121, 961))
+    for t in range(12):
+        error = np.abs(coarse.value(t, temp) - fine.value(t, temp)).max()
+        assert (cuts.value(t, temp) - fine.value(t, temp)).max() <= error + 1e-6
+    assert cuts.bound == pytest.approx(fine.cost, rel=2e-4)
 
 
 def test_static_problem_with_curved_constraints():

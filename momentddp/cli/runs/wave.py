@@ -198,7 +198,7 @@ def _policy(result: GridResult) -> Figure:
     energies, speed, acceleration = result.axes.values()
     sea = {"speed": speed, "acceleration": acceleration[:, None]}
     power = {
-        energy: production(speed) - result.policy(0, {"energy": energy, **sea})["charge"]
+        energy: production(speed) - result.decide(0, {"energy": energy, **sea})["charge"]
         for energy in np.linspace(0, energies[-1], 6)
     }
     return plot_policy(speed, acceleration, power)
