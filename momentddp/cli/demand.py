@@ -31,9 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     series_options.add_arguments(
         parser,
         "demand",
-        "a year of heating and cooling load in kW, for each borehole. Rows without dates begin "
-        "on 1 January; twelve of them are January to December, unless they name their months",
+        "a year of heating and cooling load for each borehole, in kW unless its header says",
         column=False,
+    )
+    parser.add_argument(
+        "--first-month",
+        type=int,
+        choices=range(1, 13),
+        metavar="1..12",
+        help="with which --demand begins, if it has no dates (default for hours and days: 1)",
     )
     for load in _NAMES:
         parser.add_argument(
@@ -47,8 +53,8 @@ def read(args: argparse.Namespace) -> tuple[Array | None, Array | None]:
     """The mean heating and cooling loads of each twelfth of the year, or None without a file."""
     request = series_options.request(args, "demand")
     if request is None:
-        if args.heating_column or args.cooling_column:
-            raise DataError("The columns belong to a file. Name one with --demand FILE.")
+        if args.heating_column or args.cooling_column or args.first_month:
+            raise DataError("Columns and months describe a file. Name one with --demand FILE.")
         return None, None
     import numpy as np
 
@@ -58,7 +64,9 @@ def read(args: argparse.Namespace) -> tuple[Array | None, Array | None]:
     columns = [_column(table, load, getattr(args, f"{load}_column")) for load in _NAMES]
     if columns[0] == columns[1]:
         raise request.error("--heating-column and --cooling-column must differ.")
-    heating, cooling = (np.zeros(12) if c is None else _months(table, c) for c in columns)
+    heating, cooling = (
+        np.zeros(12) if c is None else _months(table, c, args.first_month) for c in columns
+    )
     return heating, cooling
 
 
@@ -85,7 +93,7 @@ def _column(table: Table, load: str, wish: str | None) -> int | None:
     )
 
 
-def _months(table: Table, column: int) -> Array:
+def _months(table: Table, column: int, first_month: int | None) -> Array:
     import numpy as np
     import pandas as pd
 
@@ -100,6 +108,7 @@ def _months(table: Table, column: int) -> Array:
             "Heating and cooling are both given as positive kW.",
             line.rows[place],
         )
+    line = replace(line, values=line.values * _to_kilowatts(table, column, np.diff(line.edges)))
     hours = (line.edges[-1] - line.edges[0]) / _HOUR
     whole_year = 8759 <= hours <= 8785
     if not whole_year and (request.start is None or hours < 8759):
@@ -110,30 +119,48 @@ def _months(table: Table, column: int) -> Array:
             + advice
         )
     if not line.dated and request.start is not None:
-        raise request.error("--start needs dates. Rows without them begin on 1 January.")
+        raise request.error("--start needs dates. For rows without them, give --first-month.")
     twelfth = pd.Timedelta(hours=hours / 12 if whole_year else 730)
     step = None if len(line.values) == 12 else twelfth
     means = to_stages(line, table.label(column), replace(request, step=step, stages=12))
     if not line.dated:
-        return means.to_numpy()[_order_from_may(table)]
+        return means.to_numpy()[_order_from_may(table, first_month)]
     first = means.index[0]
-    month = (first + pd.Timedelta(days=2)).month
-    if (first + pd.Timedelta(days=2)).day > 4:
+    soon = first + pd.Timedelta(days=2)  # a year in UTC may begin late on 31 December
+    if soon.day > 4:
         raise request.error(
             f"the year must begin with a month, but begins on {first:%Y-%m-%d}. "
             "Give a longer file, and choose the year with --start DATE."
         )
-    return np.roll(means.to_numpy(), month - 1 - _MAY)
+    return np.roll(means.to_numpy(), soon.month - 1 - _MAY)
 
 
-def _order_from_may(table: Table) -> list[int]:
-    """Where each month stands among twelve rows: as a column names or numbers them, or in order."""
+def _to_kilowatts(table: Table, column: int, spans: Array) -> Array | float:
+    """The factor for the unit in the header. An energy is spread over its row's span."""
+    names = " ".join(header[column] for header in table.headers)
+    unit = re.search(r"(?<![A-Za-z])([kKMG]?)[Ww](h?)(?:_?th)?(?![A-Za-z])", names)
+    if unit is None:
+        return 1.0
+    factor = {"": 1e-3, "K": 1.0, "M": 1e3, "G": 1e6}[unit[1].upper()]
+    return factor * _HOUR / spans if unit[2] else factor
+
+
+def _order_from_may(table: Table, first_month: int | None) -> list[int]:
+    """Where each month stands among the twelfths: as a column names or numbers them, or in turn."""
     from momentddp.io.series.cells import MONTHS, folded
 
-    year = list(range(1, 13))
-    months = year
-    for column, cells in enumerate(table.columns if len(table.rows) == 12 else ()):
-        known = MONTHS | ({str(n): n for n in year} if table.is_counter(column) else {})
-        found = [known.get(folded(cell).strip(".").lstrip("0"), 0) for cell in cells]
-        months = found if sorted(found) == year else months
-    return [months.index(month) for month in year[_MAY:] + year[:_MAY]]
+    year, monthly = list(range(1, 13)), len(table.rows) == 12
+    choices = []
+    for column, cells in enumerate(table.columns if monthly and not first_month else ()):
+        numbered = re.match("month|monat|mois", folded(table.name(column)))
+        known = MONTHS | ({str(month): month for month in year} if numbered else {})
+        choices.append([known.get(folded(cell).strip(".").lstrip("0"), 0) for cell in cells])
+    if first_month or not monthly:
+        choices.append([(month + (first_month or 1) - 2) % 12 + 1 for month in year])
+    for months in choices:
+        if sorted(months) == year:
+            return [months.index(month) for month in year[_MAY:] + year[:_MAY]]
+    raise table.request.error(
+        "the twelve rows do not name their months. "
+        "Give --first-month 1 if they begin with January, or --first-month 5 for May."
+    )

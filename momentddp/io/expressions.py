@@ -136,7 +136,8 @@ def _unevaluated(name: str, arguments: list[sympy.Basic]) -> sympy.Basic:
 def _rounded(name: str, arguments: list[sympy.Basic]) -> sympy.Basic:
     """A constant such as sqrt(2), in floating point: 9**9**9**9 must not wait for its first use."""
     elementary = ".functions.elementary" in operations()[name].__module__
-    limit = 1e308 if elementary or name in ("Add", "Mul", "Pow", "Mod") else 1e3
+    arithmetic = name in ("Add", "Mul", "Pow", "Mod", "UnevaluatedExpr")
+    limit = 1e308 if elementary or arithmetic else 1e3  # special functions sum long series
     if any(abs(argument) > limit for argument in arguments if argument.is_number):
         raise ValueError(f"a constant in {name}(...) is too large")
     value = _unevaluated(name, arguments)

@@ -58,7 +58,8 @@ def test_any_year_is_turned_to_begin_in_may(tmp_path):
     days = pd.date_range("2019-07-01", "2020-06-30")
     for frame, slack in [
         (pd.DataFrame({"Heizlast": np.repeat(np.arange(1, 13), 730)}), 1e-12),
-        (pd.DataFrame({"heat": np.arange(1, 13)}), 0),
+        (pd.DataFrame({"month": months.month, "heat [MWh]": 0.73 * months.month}), 1e-12),
+        (pd.DataFrame({"date": months, "heat_W": 1000 * months.month}), 1e-12),
         (pd.DataFrame({"month": months.strftime("%B"), "heat": months.month}), 0),
         (pd.DataFrame({"date": months, "heat": months.month}), 0),
         (pd.DataFrame({"date": days, "heat": days.month}), 0.4),
@@ -74,10 +75,12 @@ def test_demand_that_cannot_be_used(tmp_path):
     for text, message in [
         ("heat;cool\n" + "1;2\n" * 100, "cover 100 hours"),
         ("heat;cool\n1;-2\n" + "1;2\n" * 11, "row 2: .*negative"),
+        ("heat;cool\n" + "1;2\n" * 12, "--first-month"),
         ("a;b\n" + "1;2\n" * 12, "--heating-column"),
     ]:
         path.write_text(text)
         with pytest.raises(DataError, match=message):
             loads("--demand", path)
-    chosen = loads("--demand", path, "--heating-column", "B", "--cooling-column", "none")
-    assert np.array_equal(chosen, [[2] * 12, [0] * 12])
+    path.write_text("a;b\n" + "".join(f"1;{month}\n" for month in FROM_MAY))
+    options = ["--heating-column", "B", "--cooling-column", "none", "--first-month", "5"]
+    assert np.array_equal(loads("--demand", path, *options), [FROM_MAY, [0] * 12])

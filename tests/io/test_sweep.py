@@ -79,6 +79,17 @@ def test_a_study_option_and_a_model_that_cannot_be_built(sweep, made):
     assert 41329 < table["bound"][1] < 41361.67
 
 
+def test_a_run_goes_on_from_its_checkpoint_within_its_limit(tmp_path):
+    model = md.studies.borehole()
+    options = {"method": "moment", "solver": "clarabel", "tol": 1e-9}
+    path = tmp_path / "checkpoint"
+    begun = md.solve(model, **options, max_iterations=1, checkpoint=path, progress=False)
+    run = Run("", {}, "", models.encode(model), options | {"max_iterations": 2}, 0)
+    history = perform(run, path).history
+    assert history["iteration"] == [1, 2]
+    assert history["seconds"][0] == begun.history["seconds"][0]
+
+
 class Crash:
     def __reduce__(self):
         return os._exit, (7,)

@@ -77,13 +77,14 @@ def _solve(run: Run, checkpoint: Path | None) -> Outcome:
     import momentddp
     from momentddp.io import models
 
-    earlier = None
+    earlier, options = None, run.options
     if checkpoint is not None:
         with suppress(DataError):
             earlier = momentddp.load(checkpoint)
+            options = options | _remaining(options, earlier.history)
     model, began = models.decode(run.model), time.perf_counter()
     result = momentddp.solve(
-        model, **run.options, checkpoint=checkpoint, resume=earlier, progress=False
+        model, **options, checkpoint=checkpoint, resume=earlier, progress=False
     )
     seconds = time.perf_counter() - began
     history = result.history
@@ -105,6 +106,12 @@ def _solve(run: Run, checkpoint: Path | None) -> Outcome:
         result.save(Path(folder, "result"))
         saved = Path(folder, "result").read_bytes()
     return Outcome(row, history[["iteration", "bound", "seconds"]].to_dict("list"), saved)
+
+
+def _remaining(options: dict[str, Any], history: Any) -> dict[str, Any]:
+    """What a resumed run has left of its limits, so that it gains nothing over the others."""
+    spent = {"max_iterations": len(history), "time_limit": max(history["seconds"], default=0)}
+    return {name: max(options[name] - spent[name], 1) for name in spent if name in options}
 
 
 def result_path(folder: Path, run: Run) -> Path:
