@@ -74,7 +74,7 @@ def test_demand_that_cannot_be_used(tmp_path):
     path = tmp_path / "a.csv"
     for text, message in [
         ("heat;cool\n" + "1;2\n" * 100, "cover 100 hours"),
-        ("heat;cool\n1;-2\n" + "1;2\n" * 11, "row 2: .*negative"),
+        ("heat;cool\n-1;2\n" + "1;2\n" * 11, "row 2: .*negative"),
         ("heat;cool\n" + "1;2\n" * 12, "--first-month"),
         ("a;b\n" + "1;2\n" * 12, "--heating-column"),
     ]:

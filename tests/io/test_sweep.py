@@ -131,6 +131,12 @@ def test_mistakes_stop_it_before_any_run(sweep, line, message, capsys):
     assert not os.path.exists("out")
 
 
+def test_an_option_without_effect_is_refused(sweep, tmp_path, capsys):
+    (tmp_path / "load.csv").write_text("heat;cool\n" + "1;2\n" * 12)
+    assert sweep("borehole --demand load.csv --first-month 1 5") == 1
+    assert "--first-month all give the same model" in capsys.readouterr().err
+
+
 def test_bounds_are_compared_within_their_own_model():
     histories = [("a", 1, [-np.inf, 90]), ("a", 1, [100]), ("b", -1, [12, 10])]
     found = shortfalls([Curve("", model, sense, [], b, []) for model, sense, b in histories])
