@@ -32,7 +32,8 @@ def complementary_point(program: Program, time_limit: float) -> tuple[Array, Arr
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_threads = False, time_limit, 1
     settings.direct_solve_method, settings.iterative_refinement_enable = "qdldl", False
-    settings.tol_gap_rel = settings.tol_gap_abs = 1e-10
+    # Each side that a wider gap leaves in doubt costs a pivot later.
+    settings.tol_gap_rel = settings.tol_gap_abs = 1e-13
     try:
         found = clarabel.DefaultSolver(
             sparse.csc_matrix((count, count)),

@@ -31,10 +31,12 @@ def solve_global(
     absolute_gap: float = 0.0,
     nodes: int | None = None,
     guess: Array | None = None,
+    prove: bool = False,
     settings: Mapping[str, Any] | None = None,
 ) -> Solution:
     """Stop at either gap. Once there is a feasible point, stop after `nodes` without a better one.
 
+    `prove` says that the guess is probably optimal, so that costly heuristics are left out.
     Rows are handed over as polynomials, so that SCIP sees which of them are convex.
     """
     import pyscipopt
@@ -53,6 +55,9 @@ def solve_global(
         for variable, members in epigraphs:
             start[variable] = program.cost[members] @ guess[members] / unit
         scip.addSol(start)
+    if prove:
+        for emphasise in (scip.setHeuristics, scip.setPresolve, scip.setSeparating):
+            emphasise(pyscipopt.SCIP_PARAMSETTING.FAST)
     scip.setParams(
         SETTINGS
         | {

@@ -10,7 +10,7 @@ import numpy as np
 
 from momentddp.model.cost_to_go import CostToGo
 from momentddp.split.cuts import no_cuts
-from momentddp.split.exact import STOPPED
+from momentddp.split.exact import LOCAL_NODES, STOPPED
 from momentddp.split.problem import Limits, Outcome, Plan
 from momentddp.split.tail import Answer, Tail
 from polynomials import Array
@@ -35,21 +35,22 @@ class Split:
 def benders(head: Head, tail: Tail, guess: Array, limits: Limits, iterations: int) -> Split:
     """Alternate between head and tail, until the cuts are tight at the state where they meet.
 
-    The first cut is made at `guess`, since a head without one proves no bound.
+    The first cut is made at `guess`, since a head without one proves no bound. A hard head is
+    searched only briefly until the cuts are tight, and then in full.
     """
     discount = tail.problem.model.discount
     future = _learn(no_cuts(tail.problem), tail.solve(guess, limits))
     best, bound, history = Outcome("iteration_limit"), -np.inf, []
-    status = "iteration_limit"
+    status, effort = "iteration_limit", replace(limits, nodes=LOCAL_NODES)
     try:
         for _ in range(iterations):
-            near = head(future, limits)
+            near = head(future, effort)
             bound = max(bound, near.bound if len(future.cuts) else -np.inf)
             if near.plan is None:
                 status = near.status
                 break
             state, weight = near.plan.states[-1], discount ** len(near.plan)
-            answer = tail.solve(state, limits if best.plan else limits.with_grace())
+            answer = tail.solve(state, limits if best.plan is not None else limits.with_grace())
             far, before, future = answer.outcome, future, _learn(future, answer)
             tight = False
             if far.plan is not None:
@@ -61,6 +62,9 @@ def benders(head: Head, tail: Tail, guess: Array, limits: Limits, iterations: in
             history.append((min(bound, best.cost), best.cost, perf_counter()))
             if answer.row is None:
                 status = "failed" if far.status == "infeasible" else far.status
+            elif tight and near.status == "node_limit" and effort.nodes:
+                effort = limits
+                continue
             elif near.status in (*STOPPED, "failed") or tight:
                 status = near.status
             elif not limits.left:

@@ -52,24 +52,28 @@ def solve_window(
 
 
 def solve_program(program: Program, method: str, limits: Limits) -> Solution:
-    """`method` is "global" or "local"; "seeded" is global, after a local solve for a first plan."""
+    """A local solve comes first. SCIP then proves or improves it, or stands in if it fails."""
+    nodes = LOCAL_NODES if method == "local" else limits.nodes
     if program.linear:
-        nodes = LOCAL_NODES if method == "local" else None
-        found = LinearSolver(program).solve(time_limit=limits.left, gap=limits.tol, nodes=nodes)
+        solver = LinearSolver(program)
+        seconds = limits.search if program.integer.any() else limits.left
+        found = solver.solve(time_limit=seconds, gap=limits.tol, nodes=nodes)
         if found.status == "node_limit" and found.values is None:
-            found = LinearSolver(program).solve(time_limit=limits.left, gap=1e9)
+            found = solver.solve(time_limit=limits.search, gap=limits.tol)
         return _polished(program, found, limits) if program.integer.any() else found
-    seed = Solution("failed") if method == "global" else _local(program, limits)
+    seed = _local(program, method, limits)
     if seed.status in ("infeasible", *STOPPED) or (method == "local" and seed.values is not None):
         return seed
     found = solve_global(
         program,
-        time_limit=limits.left,
+        time_limit=limits.search,
         gap=limits.tol,
-        nodes=LOCAL_NODES if method == "local" else None,
+        nodes=nodes,
         guess=seed.values,
+        prove=seed.values is not None,
     )
-    found = _polished(program, found, limits)
+    if found.status != "infeasible":
+        found = _polished(program, replace(found, bound=max(found.bound, seed.bound)), limits)
     if seed.cost < found.cost:  # a feasible point also refutes a claim that there is none
         status, bound = (
             ("failed", -np.inf) if found.bound == np.inf else (found.status, found.bound)
@@ -78,16 +82,20 @@ def solve_program(program: Program, method: str, limits: Limits) -> Solution:
     return found
 
 
-def _local(program: Program, limits: Limits) -> Solution:
+def _local(program: Program, method: str, limits: Limits) -> Solution:
     """IPOPT, with any integers fixed where the MILP on the envelopes puts them."""
     if not (program.integer & (program.lower < program.upper)).any():
         return solve_local(program, time_limit=limits.left)
     mixed = relax(program, Envelopes(tangents=9, keep_integers=True))
-    rough = LinearSolver(mixed).solve(time_limit=limits.left / 2, gap=1e-3, nodes=LOCAL_NODES)
+    rough = LinearSolver(mixed).solve(
+        time_limit=limits.search / 2, gap=limits.tol, nodes=LOCAL_NODES
+    )
     if rough.values is None:
         return Solution("failed") if rough.status == "time_limit" else rough
     found = solve_local(_fixed(program, rough.values), rough.values, time_limit=limits.left)
-    return replace(found, bound=min(rough.bound, found.cost))
+    hurried = rough.status == "time_limit" and found.status == "optimal" and method == "local"
+    status = rough.status if hurried else found.status
+    return replace(found, status=status, bound=min(rough.bound, found.cost))
 
 
 def _polished(program: Program, found: Solution, limits: Limits) -> Solution:

@@ -20,6 +20,8 @@ from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.tail import Tail
 from polynomials import Array
 
+BOUND_SECONDS = 2.0  # beyond a time limit, for the LP's bound
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -49,11 +51,8 @@ class Planner:
         """A plan from here, unless the problem is infeasible or its solvers fail."""
         split = self._solve(first, state, limits)
         found = split.outcome
-        if found.plan is None and found.status in ("time_limit", "iteration_limit", "failed"):
-            linear = replace(self.settings.envelopes, cells=1, keep_integers=False)
-            rough = self._linear(first, self._ends(first)[1], state, linear, limits.with_grace())
-            status = "infeasible" if rough.status == "infeasible" else found.status
-            found = Outcome(status, rough.plan, np.inf, max(found.bound, rough.bound))
+        if found.status in ("time_limit", "iteration_limit", "failed"):
+            found = self._rescued(found, first, state, limits)
         self._plan = found.plan
         return replace(split, outcome=found)
 
@@ -75,6 +74,18 @@ class Planner:
         errors = np.abs(own.cost) @ worst_errors(own, self.settings.envelopes)
         return float(problem.model.discount**middle * errors)
 
+    def _rescued(self, found: Outcome, first: int, state: Array, limits: Limits) -> Outcome:
+        """A solve that stopped short gets the LP's plan if it has none, and the LP's bound."""
+        if found.plan is None:
+            rough = self.linear(first, state, limits.with_grace())
+            if rough.status == "infeasible":
+                return rough
+            return Outcome(found.status, rough.plan, np.inf, max(found.bound, rough.bound))
+        if first:  # only the first solve's bound is reported
+            return found
+        rough = self.linear(first, state, Limits.of(limits.tol, BOUND_SECONDS))
+        return found if rough.plan is None else replace(found, bound=max(found.bound, rough.bound))
+
     def _solve(self, first: int, state: Array, limits: Limits) -> Split:
         settings, (middle, last) = self.settings, self._ends(first)
         head = partial(self._head, first, middle, state)
@@ -87,8 +98,8 @@ class Planner:
             method = settings.head if middle > first else "global"
             return Split.at_once(solve_window(self.problem, build, method, limits, middle - first))
         if middle == first:
-            return Split.at_once(self._linear(first, last, state, settings.envelopes, limits))
-        tail, old = self._tail_for(first, middle, last, state, settings.envelopes), self._plan
+            return Split.at_once(self.linear(first, state, limits))
+        tail, old = self._tail_for(first, middle, last, state), self._plan
         known = old is not None and middle - old.first <= len(old)
         guess = old.states[middle - old.first] if old is not None and known else state
         return benders(head, tail, guess, limits, settings.max_iterations)
@@ -114,8 +125,7 @@ class Planner:
             )
             return own if future is None else ending_on(own, future, problem.model.discount)
 
-        whole = method == "global" and future is None
-        return solve_window(problem, build, "seeded" if whole else method, limits)
+        return solve_window(problem, build, method, limits)
 
     def _one_piece(
         self, first: int, middle: int, last: int, state: Array, margins: tuple[float, float]
@@ -124,17 +134,15 @@ class Planner:
         own = window(self.problem.expanded, first, last, state, boxes=boxes, margins=margins)
         return replace(own, program=relax(own.program, self.settings.envelopes, middle))
 
-    def _linear(
-        self, first: int, last: int, state: Array, envelopes: Envelopes, limits: Limits
-    ) -> Outcome:
-        found = self._tail_for(first, first, last, state, envelopes).solve(state, limits).outcome
+    def linear(self, first: int, state: Array, limits: Limits) -> Outcome:
+        """The LP alone, with no exact stage."""
+        last = self._ends(first)[1]
+        found = self._tail_for(first, first, last, state).solve(state, limits).outcome
         if found.plan is not None:
             found.plan.states[0] = state  # the tail may have moved it within its tolerance
         return found
 
-    def _tail_for(
-        self, first: int, middle: int, last: int, state: Array, envelopes: Envelopes
-    ) -> Tail:
+    def _tail_for(self, first: int, middle: int, last: int, state: Array) -> Tail:
         """The last tail, moved on, while it has the same end and bounds and is mostly ahead."""
         tail = self._tail
         if tail is not None and not self._tighten and tail.window.last == last:
@@ -142,6 +150,7 @@ class Planner:
                 tail.begin_at(middle)
                 return tail
         boxes = self._boxes(first, middle, last, state)
+        envelopes = replace(self.settings.envelopes, cells=1, keep_integers=False)
         self._tail = Tail(self.problem, middle, last, envelopes, boxes)
         return self._tail
 

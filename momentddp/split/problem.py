@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +17,7 @@ from momentddp.program.scaled import Expanded
 from momentddp.program.window import Window
 from polynomials import Array
 
+PATIENCE = 60.0  # seconds for each search, without a time limit: a proof can take for ever
 GRACE = 60.0  # seconds beyond a time limit that a first plan may take
 
 
@@ -78,23 +79,33 @@ def prepare(model: Any, initial: Any, caller: str) -> Problem:
 
 @dataclass(frozen=True)
 class Limits:
-    """The relative gap at which a solve ends, and the clock time at which it must."""
+    """The relative gap at which a solve ends, and the clock time at which it must.
+
+    Each branch-and-bound search also ends after `patience` seconds, or `nodes`.
+    """
 
     tol: float
     deadline: float
+    patience: float = np.inf
+    nodes: int | None = None
 
     @staticmethod
     def of(tol: Any, time_limit: Any) -> Limits:
         unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
         seconds = np.inf if unlimited else checks.positive(time_limit, "`time_limit`")
-        return Limits(checks.positive(tol, "`tol`"), perf_counter() + seconds)
+        patience = PATIENCE if time_limit is None else np.inf
+        return Limits(checks.positive(tol, "`tol`"), perf_counter() + seconds, patience)
 
     @property
     def left(self) -> float:
         return max(self.deadline - perf_counter(), 0.0)
 
+    @property
+    def search(self) -> float:
+        return min(self.left, self.patience)
+
     def with_grace(self) -> Limits:
-        return Limits(self.tol, max(self.deadline, perf_counter() + GRACE))
+        return replace(self, deadline=max(self.deadline, perf_counter() + GRACE))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,14 +37,15 @@ def solve_direct(
     cells: int = 1,
     perspective: bool = True,
     tol: float = 1e-6,
-    time_limit: float | None = 600,
+    time_limit: float | None = None,
     progress: bool = True,
 ) -> DirectResult:
     """Solve a whole deterministic horizon at once.
 
     "global" is SCIP, to a relative gap of `tol`. "local" is IPOPT, and proves no bound. "linear"
     is HiGHS on the linear relaxation, whose `cost` is a bound and whose `paths` may be infeasible;
-    `tighten`, `tangents`, `cells` and `perspective` shape it, as in `solve_split`.
+    `tighten`, `tangents`, `cells` and `perspective` shape it, as in `solve_split`. Without a
+    `time_limit`, a branch-and-bound search ends after 60 s with the gap that it has reached.
     """
     began = perf_counter()
     checks.choice(method, "`method`", ("global", "local", "linear"))
@@ -85,7 +86,7 @@ def solve_split(
     perspective: bool = True,
     tol: float = 1e-6,
     max_iterations: int = 200,
-    time_limit: float | None = 600,
+    time_limit: float | None = None,
     progress: bool = True,
 ) -> SplitResult:
     """Split-horizon DDP: the first `exact_stages` are true, and the rest are relaxed to an LP.
@@ -200,6 +201,12 @@ def _cost_to_go(problem: Problem, tail: Any) -> Callable[[int], CostToGo] | None
             f"`tail` was solved for a model that differs in its {part}, so its cuts bound nothing "
             "here. Solve this model, and pass that result."
         )
+    for state, value in zip(problem.model.states, problem.start, strict=True):
+        if not state.initial.support[0] <= value <= state.initial.support[1]:
+            raise ModelError(
+                f"`tail` was solved for other starts than {state.name} = {value:g}, and its cuts "
+                "may not hold from there. Solve the model with this start in its initial law."
+            )
     return tail.cost_to_go
 
 

@@ -24,7 +24,11 @@ TROUBLES = {
         "A solver failed",
         " Narrow the widest bounds, or try another method.",
     ),
-    "time_limit": ("time_limit", "The time limit was reached", " Raise `time_limit` or `tol`."),
+    "time_limit": (
+        "time_limit",
+        "The time limit was reached",
+        " Give a longer `time_limit`, or a wider `tol`.",
+    ),
     "iteration_limit": (
         "iteration_limit",
         "The iteration limit was reached",

@@ -1,0 +1,59 @@
+"""Schedule pumped-hydro reservoirs on hourly prices, by split-horizon DDP.
+
+Compares the linear model, an exact head before a linear tail, and a head that ends on Moment DDP's
+polynomial cuts, with a certified bound (Flamm et al., "Two-Stage Dual Dynamic Programming with
+Application to Nonlinear Hydro Scheduling").
+"""
+
+from __future__ import annotations
+
+import argparse
+from functools import partial
+from typing import TYPE_CHECKING
+
+from momentddp.cli import spot
+from momentddp.cli.report import Report
+
+if TYPE_CHECKING:
+    from momentddp.model import Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--reservoirs", type=int, choices=(2, 3), default=2, help="(default: 2)")
+    parser.add_argument(
+        "--no-tighten",
+        action="store_true",
+        help="build the envelopes on the levels' limits, and not on what can be reached",
+    )
+    spot.add_arguments(parser, hours=480, exact=12, control=12)
+
+
+def model(args: argparse.Namespace) -> Model:
+    from momentddp.studies.hydro_plant import hydro
+
+    return hydro(spot.prices(args)[0], args.reservoirs)
+
+
+def run(args: argparse.Namespace) -> Report:
+    from momentddp.ddp import solve
+    from momentddp.split import solve_direct
+    from momentddp.studies.hydro_plant import hydro
+
+    market = spot.prices(args)
+    plant = hydro(market[0], args.reservoirs)
+    split = spot.splitter(plant, args, tighten=not args.no_tighten)
+    cuts = solve(plant, method="horizon", order=1, cut_degree=2, progress=not args.quiet)
+    if cuts.status == "interrupted":
+        raise KeyboardInterrupt
+    exact = max(args.exact_stages, args.control_stages)
+    whole = partial(solve_direct, plant, method="local", progress=not args.quiet)
+    variants = {
+        "whole horizon": spot.Variant("IPOPT, a local optimum", whole),
+        **spot.split_variants(split, args),
+        "polynomial cuts": spot.Variant(
+            f"{exact} exact hours before Moment DDP's cuts",
+            partial(split, exact_stages=exact, tail=cuts),
+        ),
+    }
+    title = f"Pumped hydro: {args.reservoirs} reservoirs, {plant.horizon} hours"
+    return spot.compare(title, plant, market, variants, args, cuts.bound)

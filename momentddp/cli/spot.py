@@ -1,0 +1,167 @@
+"""What the studies of storage on the spot market share: options, variants and the report."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+from momentddp.cli import series_options
+from momentddp.cli.report import Report
+from momentddp.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from momentddp.model import Model
+    from polynomials import Array
+
+CLOSED_LOOP = "split, closed loop"
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`solve` returns something with `cost` and `paths`; `meaning` is for the report."""
+
+    meaning: str
+    solve: Callable[[], Any]
+
+
+def add_arguments(parser: argparse.ArgumentParser, hours: int, exact: int, control: int) -> None:
+    def add(flag: str, default: Any, metavar: str, text: str) -> None:
+        text += f" (default: {default:g})"
+        parser.add_argument(flag, type=type(default), default=default, metavar=metavar, help=text)
+
+    text = f"the horizon (default: {hours}, or all of a shorter file)"
+    parser.add_argument("--hours", type=int, metavar="N", help=text)
+    parser.set_defaults(usual_hours=hours)
+    add("--exact-stages", exact, "HOURS", "the length of the exact head")
+    add("--control-stages", control, "HOURS", "how much of each plan is applied")
+    parser.add_argument(
+        "--head",
+        choices=("global", "local", "grid"),
+        default="global",
+        help="how the head is solved (default: global)",
+    )
+    add("--tol", 1e-6, "GAP", "the relative gap at which each solve ends")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    add("--seed", 0, "N", "of the synthetic prices")
+    series_options.add_arguments(
+        parser, "prices", "electricity prices in EUR/MWh (default: a synthetic series)"
+    )
+
+
+def prices(args: argparse.Namespace) -> tuple[Array, str]:
+    """The hourly prices, and a sentence on where they come from."""
+    from momentddp.model import checks
+    from momentddp.studies.prices import synthetic_prices
+
+    hours = args.usual_hours if args.hours is None else checks.count(args.hours, "--hours")
+    read = partial(series_options.read, args, "prices", step="1h")
+    try:
+        series = read(stages=hours)
+    except DataError:
+        series = read() if args.hours is None else None
+        if series is None or len(series) >= hours:
+            raise
+    if series is None:
+        return synthetic_prices(hours, args.seed), (
+            f"The prices are synthetic (seed {args.seed}). Give real ones with --prices FILE."
+        )
+    return series.to_numpy(), series_options.describe(args, "prices", series)
+
+
+def splitter(model: Model, args: argparse.Namespace, **options: Any) -> Callable[..., Any]:
+    """`solve_split` in closed loop, with the command line's options."""
+    from momentddp.model import checks
+    from momentddp.split import solve_split
+
+    return partial(
+        solve_split,
+        model,
+        exact_stages=checks.count(args.exact_stages, "--exact-stages", 0),
+        control_stages=checks.count(args.control_stages, "--control-stages"),
+        head=args.head,
+        tol=checks.positive(args.tol, "--tol"),
+        time_limit=args.time_limit,
+        progress=not args.quiet,
+        **options,
+    )
+
+
+def split_variants(split: Callable[..., Any], args: argparse.Namespace) -> dict[str, Variant]:
+    exact, every = f"{args.exact_stages} exact hours", f"every {args.control_stages} h"
+    return {
+        "linear, closed loop": Variant(f"the LP alone, {every}", partial(split, exact_stages=0)),
+        "split, projected": Variant(f"{exact}, solved once", partial(split, control_stages=None)),
+        CLOSED_LOOP: Variant(f"{exact}, {every}", split),
+    }
+
+
+def compare(
+    title: str,
+    model: Model,
+    market: tuple[Array, str],
+    variants: Mapping[str, Variant],
+    args: argparse.Namespace,
+    certified: float | None = None,
+) -> Report:
+    """Run each variant, and report its true cost against the best bound that any of them proves."""
+    import pandas as pd
+
+    from momentddp.plots.schedules import plot_profits, plot_schedules
+    from momentddp.simulation import relative_gap
+
+    results, seconds, interrupted = _run(variants, args.quiet)
+    proven = [getattr(result, "bound", None) for result in results.values()]
+    bound = max((b for b in (certified, *proven) if b is not None), default=None)
+    findings, rows = [], []
+    if bound is not None:
+        kind = "certified by Moment DDP" if bound == certified else "to the solvers' tolerances"
+        findings.append(("bound", f"{bound:,.2f} EUR", f"no plan costs less; {kind}"))
+    for name, result in results.items():
+        gap = float("nan") if bound is None else relative_gap(result.cost, bound, model.sense)
+        above = "" if bound is None else f"gap {100 * gap:.3g}%; "
+        meaning = f"{above}{variants[name].meaning}; {seconds[name]:.1f} s"
+        findings.append((name, f"{result.cost:,.2f} EUR", meaning))
+        rows.append((name, result.cost, gap, seconds[name], result.status))
+    notes = ["Costs are those of the true model; a negative one is a profit.", market[1]]
+    notes += [f"{name}: {r.message}" for name, r in results.items() if getattr(r, "message", "")]
+
+    source = "price" if args.prices else "synthetic price"
+    plans = {name: result.paths for name, result in results.items()}
+    figures: dict[str, Any] = {
+        "schedules": partial(plot_schedules, model, market[0], source, plans),
+        "profits": partial(plot_profits, {name: r.cost for name, r in results.items()}, bound),
+    }
+    tables = {"costs": pd.DataFrame(rows, columns=["method", "cost", "gap", "seconds", "status"])}
+    if (main := results.get(CLOSED_LOOP)) is not None:
+        figures |= main.figures()
+        paths: pd.DataFrame = main.paths.assign(price=pd.Series(market[0]))
+        tables |= {"paths": paths, "history": main.history, "steps": main.steps}
+    return Report(
+        title, model, findings, notes, figures if results else {}, tables, main, interrupted
+    )
+
+
+def _run(
+    variants: Mapping[str, Variant], quiet: bool
+) -> tuple[dict[str, Any], dict[str, float], bool]:
+    """The results and their times; an interrupt keeps those that there are."""
+    results, seconds = {}, {}
+    for i, (name, variant) in enumerate(variants.items(), start=1):
+        if not quiet:
+            print(f"[{i}/{len(variants)}] {name}", file=sys.stderr, flush=True)
+        began = perf_counter()
+        try:
+            results[name] = variant.solve()
+        except KeyboardInterrupt:
+            return results, seconds, True
+        seconds[name] = perf_counter() - began
+        if results[name].status == "interrupted":
+            return results, seconds, True
+    return results, seconds, False
