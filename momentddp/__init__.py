@@ -9,8 +9,14 @@ from typing import TYPE_CHECKING, Any
 from momentddp.errors import DataError, InfeasibleError, ModelError, MomentDDPError, SolverError
 
 if TYPE_CHECKING:
-    from momentddp import studies
+    from momentddp import hierarchy, studies
+    from momentddp.ddp import Result, solve
+    from momentddp.grid import solve_grid
+    from momentddp.hierarchy import solve_hierarchy
+    from momentddp.io.series import read_series
+    from momentddp.loading import load
     from momentddp.model import Discrete, Model, Normal, PerStage, Uniform
+    from momentddp.split import solve_direct, solve_split
 
 __version__ = "0.1.0"
 
@@ -23,8 +29,17 @@ __all__ = [
     "MomentDDPError",
     "Normal",
     "PerStage",
+    "Result",
     "SolverError",
     "Uniform",
+    "hierarchy",
+    "load",
+    "read_series",
+    "solve",
+    "solve_direct",
+    "solve_grid",
+    "solve_hierarchy",
+    "solve_split",
     "studies",
 ]
 
@@ -33,6 +48,7 @@ _HOMES = {
     "Model": "model",
     "Normal": "model",
     "PerStage": "model",
+    "Result": "ddp",
     "Uniform": "model",
     "load": "loading",
     "read_series": "io.series",
@@ -45,8 +61,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "studies":
-        return import_module("momentddp.studies")
+    if name in ("hierarchy", "studies"):
+        return import_module(f"momentddp.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'momentddp' has no attribute {name!r}")
     return getattr(import_module(f"momentddp.{_HOMES[name]}"), name)

@@ -9,7 +9,6 @@ import numpy as np
 
 from polynomials.basis import Basis
 from polynomials.localising import moment_matrix
-from polynomials.polynomial import Polynomial
 from polynomials.terms import Array
 
 
@@ -22,7 +21,6 @@ def atoms(basis: Basis, moments: Array, tolerance: float = 1e-5) -> Array | None
     count = basis.variables
     if not count:
         return np.zeros((1, 0))
-    coordinates = Polynomial.identity(count, basis.chebyshev)
     sizes = np.searchsorted(basis.degrees, np.arange(basis.degree // 2 + 1), side="right")
     whole = moment_matrix(basis, moments / moments[0], sizes[-1])
     ranks = [np.sum(np.linalg.eigvalsh(whole[:n, :n]) > tolerance) for n in sizes]
@@ -31,7 +29,7 @@ def atoms(basis: Basis, moments: Array, tolerance: float = 1e-5) -> Array | None
             values, vectors = np.linalg.eigh(whole[:size, :size])
             frame = vectors[:, -rank:] / np.sqrt(values[-rank:])
             shifts = [
-                frame.T @ moment_matrix(basis, moments / moments[0], size, coordinates[[i]]) @ frame
+                frame.T @ moment_matrix(basis, moments / moments[0], size, 1 + i) @ frame
                 for i in range(count)
             ]
             # A generic combination has distinct eigenvalues, and so the common eigenvectors.

@@ -12,14 +12,13 @@ import numpy as np
 
 from polynomials import terms
 from polynomials.basis import Basis
-from polynomials.polynomial import Polynomial
 from polynomials.terms import Array, Indices
 
 Triplets = tuple[Indices, Indices, Array]
 
 
-def localising_map(moments: Basis, half: Indices, g: Polynomial) -> Triplets:
-    """Rows, moments and weights of L(g b b') for each row of the stack g, one after another.
+def localising_map(moments: Basis, half: Indices, g: Array) -> Triplets:
+    """Rows, moments and weights of L(g b b') for each row of coordinates g, one after another.
 
     b is the basis at the positions `half`. The rows of a matrix are its lower triangle, row by
     row, with √2 on the off-diagonal entries. Triplets with the same row and moment add up.
@@ -27,21 +26,20 @@ def localising_map(moments: Basis, half: Indices, g: Polynomial) -> Triplets:
     return _times(moments, g, tuple(half.tolist()), True)
 
 
-def multiples_map(moments: Basis, count: int, h: Polynomial) -> Triplets:
+def multiples_map(moments: Basis, count: int, h: Array) -> Triplets:
     """The same for L(h b) and the first `count` functions b. These vanish on {h = 0}."""
     return _times(moments, h, tuple(range(count)), False)
 
 
-def _times(moments: Basis, g: Polynomial, half: tuple[int, ...], square: bool) -> Triplets:
+def _times(moments: Basis, g: Array, half: tuple[int, ...], square: bool) -> Triplets:
     height = len(half) * (len(half) + 1) // 2 if square else len(half)
-    owners, columns = g.coefficients.nonzero()
-    places = moments.index(g.exponents[columns]).tolist()
-    patterns = [_pattern(moments, half, square, place) for place in places]
+    owners, places = g.nonzero()
+    patterns = [_pattern(moments, half, square, place) for place in places.tolist()]
     if not patterns:
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
     rows, targets, weights = map(np.concatenate, zip(*patterns, strict=True))
     counts = [len(pattern[0]) for pattern in patterns]
-    factors = np.repeat(g.coefficients[owners, columns], counts)
+    factors = np.repeat(g[owners, places], counts)
     return rows + np.repeat(owners * height, counts), targets, weights * factors
 
 
@@ -59,10 +57,9 @@ def _pattern(moments: Basis, half: tuple[int, ...], square: bool, term: int) -> 
     return rows[source], moments.index(exponents), weights[source] * shares
 
 
-def moment_matrix(basis: Basis, moments: Array, size: int, g: Polynomial | None = None) -> Array:
-    """L(g b b') as a dense matrix, for the first `size` functions b of the basis."""
-    g = Polynomial.constant(np.ones(1), basis.variables, basis.chebyshev) if g is None else g
-    rows, columns, weights = localising_map(basis, np.arange(size), g)
+def moment_matrix(basis: Basis, moments: Array, size: int, term: int = 0) -> Array:
+    """L(g b b') as a dense matrix, for the first `size` functions b, and g the basis's `term`."""
+    rows, columns, weights = _pattern(basis, tuple(range(size)), True, term)
     i, j = np.tril_indices(size)
     packed = np.bincount(rows, weights * moments[columns], minlength=len(i))
     matrix = np.empty((size, size))

@@ -34,7 +34,7 @@ class Polynomial:
         """Sum repeated terms, and drop those that vanish."""
         if len(exponents) > 1:
             key = terms.keys(exponents)
-            order = np.argsort(key, kind="stable")
+            order = key.argsort(kind="stable")
             key = key[order]
             starts = np.concatenate([[True], key[1:] != key[:-1]]).nonzero()[0]
             exponents = exponents[order[starts]]
@@ -50,6 +50,16 @@ class Polynomial:
     def identity(variables: int, chebyshev: bool = False) -> Polynomial:
         """The stack z_0, z_1, ..."""
         return Polynomial(np.eye(variables, dtype=EXPONENT), np.eye(variables), chebyshev)
+
+    @staticmethod
+    def sum(parts: Sequence[Polynomial]) -> Polynomial:
+        shapes = {part.coefficients.shape[:-1] for part in parts}
+        rows = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        exponents = np.concatenate([part.exponents for part in parts])
+        coefficients, column = np.empty((*rows, len(exponents))), 0
+        for part in parts:
+            coefficients[..., column : (column := column + len(part.exponents))] = part.coefficients
+        return Polynomial.collect(exponents, coefficients, parts[0].chebyshev)
 
     @staticmethod
     def stack(parts: Sequence[Polynomial]) -> Polynomial:
@@ -76,7 +86,7 @@ class Polynomial:
 
     @property
     def degree(self) -> int:
-        return int(np.max(self.degrees, initial=0))
+        return int(self.degrees.max(initial=0))
 
     @cached_property
     def uses(self) -> Indices:
@@ -128,12 +138,7 @@ class Polynomial:
     def __add__(self, other: Polynomial | float | Array) -> Polynomial:
         if not isinstance(other, Polynomial):
             other = Polynomial.constant(other, self.variables, self.chebyshev)
-        rows = np.broadcast_shapes(self.coefficients.shape[:-1], other.coefficients.shape[:-1])
-        split = len(self.exponents)
-        coefficients = np.empty((*rows, split + len(other.exponents)))
-        coefficients[..., :split], coefficients[..., split:] = self.coefficients, other.coefficients
-        exponents = np.concatenate([self.exponents, other.exponents])
-        return Polynomial.collect(exponents, coefficients, self.chebyshev)
+        return Polynomial.sum([self, other])
 
     __radd__ = __add__
 

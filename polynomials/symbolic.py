@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import sympy
@@ -37,39 +36,42 @@ class Rounded:
     def of(polynomial: Polynomial, relative: float = 0.0) -> Rounded:
         return Rounded(polynomial, (abs(polynomial) * relative).pruned())
 
-    def __add__(self, other: Rounded) -> Rounded:
-        total = self.polynomial + other.polynomial
-        return Rounded(total, _sum([self.error, other.error, abs(total) * EPSILON]))
+    @staticmethod
+    def sum(parts: Sequence[Rounded]) -> Rounded:
+        total = Polynomial.sum([part.polynomial for part in parts])
+        # Two terms round once, by a share of their sum; more can cancel after they have rounded.
+        sizes = [total] if len(parts) == 2 else [part.polynomial for part in parts]
+        rounding = [abs(size) * (EPSILON * len(parts) / 2) for size in sizes]
+        return Rounded(total, Polynomial.sum([*(part.error for part in parts), *rounding]))
 
     def __mul__(self, other: Rounded) -> Rounded:
         p, q = abs(self.polynomial), abs(other.polynomial)
+        if not p.exponents.any() and not self.error.exponents.any():  # a number, as is most common
+            size, error = p.coefficients.sum(axis=-1), self.error.coefficients.sum(axis=-1)
+            total = other.error * (size + error) + q * (error + EPSILON * size)
+            return Rounded(other.polynomial * self.polynomial.coefficients.sum(axis=-1), total)
         rounding = EPSILON * min(len(p.exponents), len(q.exponents))
-        error = _sum([self.error * (q + other.error), p * (other.error + q * rounding)])
+        error = self.error * (q + other.error) + p * (other.error + q * rounding)
         return Rounded(self.polynomial * other.polynomial, error)
 
 
-def _sum(parts: Sequence[Polynomial]) -> Polynomial:
-    present = [part for part in parts if len(part.exponents)]
-    return reduce(operator.add, present or parts[:1])
-
-
 def from_sympy(
-    expression: sympy.Expr,
     variables: Mapping[sympy.Symbol, Rounded],
     count: int,
     number: Callable[[sympy.Expr], Array | float] = float,
-) -> Rounded:
-    """Expand an expression in floating point, with a running bound on the rounding error.
+) -> Callable[[sympy.Expr], Rounded]:
+    """A function that expands expressions in floating point, with a bound on the rounding error.
 
     `variables` says which polynomial in `count` variables each symbol stands for. `number`
     evaluates the subexpressions free of them; an array from it makes the result a stack.
     Expanding in the order written keeps (x - 1e6)**2 accurate near x = 1e6.
     """
 
+    @cache
     def walk(node: sympy.Expr) -> Rounded:
         def multiply(a: Rounded, b: Rounded) -> Rounded:
             p, q = a.polynomial, b.polynomial
-            if p.degree + q.degree > MAX_DEGREE:
+            if p.exponents.any() and p.degree + q.degree > MAX_DEGREE:
                 raise NotPolynomial(node, f"has a degree above the limit of {MAX_DEGREE}")
             if len(p.exponents) * len(q.exponents) > MAX_TERMS:
                 raise NotPolynomial(node, f"expands to more than the limit of {MAX_TERMS} terms")
@@ -77,11 +79,11 @@ def from_sympy(
 
         if node in variables:
             return variables[node]
-        if not any(symbol in variables for symbol in node.free_symbols):
+        if node.is_Atom or variables.keys().isdisjoint(node.free_symbols):
             exact = node.is_Symbol or node.is_Float or (node.is_Integer and abs(node) < 2**53)
             return Rounded.of(Polynomial.constant(number(node), count), 4 * EPSILON * (not exact))
         if node.is_Add:
-            return reduce(operator.add, map(walk, node.args))
+            return Rounded.sum([walk(argument) for argument in node.args])
         if node.is_Mul:
             return reduce(multiply, map(walk, node.args))
         if node.is_Pow and node.exp.is_Number and node.exp >= 0 and float(node.exp).is_integer():
@@ -90,7 +92,7 @@ def from_sympy(
             return reduce(multiply, [walk(node.base)] * int(node.exp) or [walk(sympy.S.One)])
         raise NotPolynomial(node)
 
-    return walk(sympy.sympify(expression, strict=True))
+    return walk
 
 
 def to_sympy(polynomial: Polynomial, arguments: Sequence[sympy.Expr]) -> sympy.Expr:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,27 @@ def combine(exponents: Indices, table: Array) -> Array:
     it gives their joint moments.
     """
     values = np.ones((*table.shape[:-2], len(exponents)))
-    # Terms have few factors, so loop over those and not over all the variables.
-    factors = int((exponents > 0).sum(axis=1).max(initial=0))
-    order = np.argsort(exponents == 0, axis=1, kind="stable")[:, :factors]
-    rows = np.arange(len(exponents))
-    for variable in order.T:
-        values *= table[..., variable, exponents[rows, variable]]
+    for variable, power in factors(exponents):
+        values *= table[..., variable, power]
     return values
+
+
+def factors(exponents: Indices) -> list[tuple[Indices, Indices]]:
+    """The variable and the power of each term's first factor, then its second, and so on.
+
+    Terms have few factors, so a loop over these is shorter than one over the variables.
+    """
+    return _factors(exponents.astype(np.uint8).tobytes(), exponents.shape)
+
+
+@lru_cache(maxsize=1024)
+def _factors(table: bytes, shape: tuple[int, int]) -> list[tuple[Indices, Indices]]:
+    exponents = np.frombuffer(table, np.uint8).reshape(shape)
+    rows, columns = exponents.nonzero()
+    rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    variables, powers = np.zeros((2, rank.max(initial=-1) + 1, len(exponents)), int)
+    variables[rank, rows], powers[rank, rows] = columns, exponents[rows, columns]
+    return list(zip(variables, powers, strict=True))
 
 
 def evaluate(exponents: Indices, points: Array, chebyshev: bool) -> Array:

@@ -14,10 +14,7 @@ from momentddp.errors import ModelError
 if TYPE_CHECKING:
     from momentddp.model import Model
 
-OPTIONS = (
-    "order cut_degree method solver sparse convex_cuts cone span tol max_iterations time_limit seed "
-    "checkpoint resume"
-).split()
+OPTIONS = ["order", "cut_degree", "method", "solver", "sparse", "convex_cuts", "cone", "span", "tol", "max_iterations", "time_limit", "seed", "checkpoint", "resume"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

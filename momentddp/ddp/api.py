@@ -47,7 +47,7 @@ def solve(
     cone: str = "sos",
     span: int = 1,
     tol: float = 1e-4,
-    solver_tol: float = 1e-8,
+    solver_tol: float | None = None,
     max_iterations: int = 200,
     time_limit: float | None = None,
     seed: int = 0,
@@ -69,7 +69,7 @@ def solve(
         cone: "sos", or the weaker "sdsos" and "dsos" certificates.
         span: up to this many steps with equal data share one polynomial in state and time.
         tol: the relative gap to stop at.
-        solver_tol: the conic solver's tolerance. A loose one weakens the bound, and no more.
+        solver_tol: the conic solver's; by default it follows `tol`. A loose one only weakens.
         max_iterations, time_limit: of this call; the limit is in seconds.
         seed: of the sampled passes. The result for a seed does not depend on the executor.
         checkpoint: a path that the result so far is saved to as the run goes.
@@ -84,13 +84,13 @@ def solve(
     cut_degree = None if cut_degree is None else checks.count(cut_degree, "`cut_degree`")
     checks.choice(method, "`method`", METHODS)
     limit = np.inf if time_limit in (None, np.inf) else checks.positive(time_limit, "`time_limit`")
+    tol, seed = checks.nonnegative(tol, "`tol`"), checks.count(seed, "`seed`", 0)
     conic = replace(
         Solver.named(solver),
         cone=checks.choice(cone, "`cone`", CONES),
-        tolerance=checks.positive(solver_tol, "`solver_tol`"),
+        tolerance=1e-8 if solver_tol is None else checks.positive(solver_tol, "`solver_tol`"),
         deadline=began + limit,
     )
-    tol, seed = checks.nonnegative(tol, "`tol`"), checks.count(seed, "`seed`", 0)
     max_iterations = checks.count(max_iterations, "`max_iterations`")
     setup = Setup(
         method,
@@ -144,6 +144,7 @@ def solve(
                 setup.span,
             )
 
+            run.adapts = solver_tol is None
             run.repeat_splits()
 
             def result(status: str) -> Result:

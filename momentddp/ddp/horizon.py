@@ -30,6 +30,7 @@ def relax_horizon(run: Run) -> float:
         stop = min(start + length, stages)
         incoming = relaxation.uniform(start) if start else run.start
         window = run.window(start, stop, incoming, mixing=MIXING / (stop - start))
+        tolerance = run.solver_for(window).tolerance
         (solution,) = run.solve([window])
         if solution is None:
             continue
@@ -45,4 +46,10 @@ def relax_horizon(run: Run) -> float:
             run.update_bound(split=False)
             if window.violation(solution) > 1e-8:
                 check_feasible(run)
+            # Only now is it known how small the optimum is beside the costs on the box.
+            if (
+                abs(run.gap(relaxed)) > run.tol / 4
+                and run.solver_for(window).tolerance < tolerance / 3
+            ):
+                return relax_horizon(run)
     return relaxed

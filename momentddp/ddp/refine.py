@@ -7,15 +7,14 @@ continuous noise does the same for the noise. The halves cover the whole, so cut
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from momentddp.conic import Solution
 from momentddp.ddp.knowledge import Split
 from momentddp.ddp.run import Run, Solved
 from momentddp.model import Continuous
-from momentddp.relaxation import Relaxation, Window
+from momentddp.relaxation import Relaxation
 from momentddp.relaxation.piece import Piece
 from polynomials import Array, Polynomial
 

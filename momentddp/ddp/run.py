@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -70,6 +70,7 @@ class Run:
         self.laws = [state.initial for state in self.model.states]
         self.start = relaxation.moments_of(self.laws)
         self.failure = ""  # the solvers' latest
+        self.adapts = False  # whether the solver's tolerance follows `tol`
         self.checked = False  # whether the costless relaxation has been tried
 
     @cached_property
@@ -117,11 +118,21 @@ class Run:
             )
         return Window(self.relaxation, start, stop, incoming, future, **options)
 
+    def solver_for(self, window: Window) -> Solver:
+        """On a box far larger than the optimum needs, the usual tolerance costs more than `tol`."""
+        if not self.adapts or window.costless:
+            return self.solver
+        allowed = 0.02 * self.tol * max(abs(self.bound), self.floor) / self.relaxation.horizon
+        tolerance = np.clip(allowed / window.scale, 1e-12, self.solver.tolerance)
+        return replace(self.solver, tolerance=float(tolerance))
+
     def solve(self, windows: Sequence[Window]) -> list[Solution | None]:
         """None where every solver failed."""
         if time.time() > self.solver.deadline:
             raise OutOfTime
-        answers = spread(self.executor, _attempt, [(self.solver, w.problem) for w in windows])
+        answers = spread(
+            self.executor, _attempt, [(self.solver_for(w), w.problem) for w in windows]
+        )
         for answer in answers:
             self.known.counts["solves"] += 1
             if isinstance(answer, str):

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 import sympy
@@ -107,7 +105,9 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=False)]
     rows[0] = replace(rows[0], polynomial=rows[0].polynomial * float(model.sense))
     for i in range(moves):
-        rows[1 + i] += Rounded.of(Polynomial.constant(-anchor[i], len(symbols)))
+        if anchor[i]:
+            shift = Rounded.of(Polynomial.constant(-anchor[i], len(symbols)))
+            rows[1 + i] = Rounded.sum([rows[1 + i], shift])
     rows += extra
 
     integer = np.zeros(len(symbols), bool)
@@ -146,16 +146,20 @@ class _Expander:
         kinks: Sequence[Kink],
     ) -> None:
         identity = Polynomial.identity(len(symbols))
-        self.variables = {s: Rounded.of(identity[i] + anchor[i]) for i, s in enumerate(symbols)}
+        exact = Polynomial.constant(0.0, len(symbols)).pruned()
+        self.variables = {
+            symbol: Rounded(identity[i] + anchor[i] if anchor[i] else identity[i], exact)
+            for i, symbol in enumerate(symbols)
+        }
+        self.expand, self.what = from_sympy(self.variables, len(symbols), self.number), ""
         self.symbols, self.reach, self.data = symbols, reach, data
         self.parameters = [parameter.symbol for parameter in model.parameters]
         self.terms = {kink.symbol: kink.term for kink in kinks}
 
     def __call__(self, expression: sympy.Expr, what: str) -> Rounded:
+        self.what = what
         try:
-            return from_sympy(
-                expression, self.variables, len(self.symbols), lambda e: self.number(e, what)
-            )
+            return self.expand(expression)
         except NotPolynomial as error:
             raise ModelError(
                 f"The term {error.term.xreplace(self.terms)!s:.200} in {what} {error.reason}. "
@@ -167,11 +171,11 @@ class _Expander:
     def define(self, column: int, values: Sequence[Rounded]) -> float:
         """Record how large and how accurate a kink is, from its pieces' values."""
         self.reach[column] = max(np.max(abs(value.polynomial)(self.reach)) for value in values)
-        symbol, error = self.symbols[column], reduce(add, (value.error for value in values))
+        symbol, error = self.symbols[column], Polynomial.sum([value.error for value in values])
         self.variables[symbol] = replace(self.variables[symbol], error=error)
         return float(self.reach[column])
 
-    def number(self, expression: sympy.Expr, what: str) -> Array | float:
+    def number(self, expression: sympy.Expr) -> Array | float:
         values: Array | float
         if expression.is_Number:
             values = float(expression)
@@ -181,7 +185,7 @@ class _Expander:
             values = vectorised([expression], self.parameters)(self.data)[:, 0]
         for stage in np.flatnonzero(~np.isfinite(values)):
             raise ModelError(
-                f"{expression} in {what} is not a finite real number at stage {stage}."
+                f"{expression} in {self.what} is not a finite real number at stage {stage}."
             )
         return values
 

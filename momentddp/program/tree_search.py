@@ -81,19 +81,37 @@ class Search:
         samples = self._rounded(samples)
         if len(self.whole):  # with the integers relaxed, branching finds its own way to them
             self._descend(self._job(samples[self._judge(samples).argmin()], fixed=False))
+        if len(self.whole) == self.free.sum():
+            self._walk(np.vstack([self.best.controls, samples]))
+            return self.best
         self._explore(samples, STARTS)
         while len(self.whole) and self._solves < SOLVES:
-            before, moves = (
-                self.best,
-                np.eye(self.count)[self.whole] * self.instance.step[: self.count],
-            )
-            for neighbour in self._rounded(
-                np.clip(before.controls + np.vstack([moves, -moves]), -1, 1)
-            ):
+            before = self.best
+            for neighbour in self._neighbours(before.controls[None])[0]:
                 self._descend(self._job(neighbour))
             if self.best.objective >= before.objective - 1e-9:
                 break
         return self.best
+
+    def _neighbours(self, points: Array) -> Array:
+        """One integer up or down from each point, as (points, neighbours, controls)."""
+        moves = np.eye(self.count)[self.whole] * self.instance.step[: self.count]
+        around = np.clip(points[:, None] + np.vstack([moves, -moves]), -1, 1)
+        return self._rounded(around.reshape(-1, self.count)).reshape(around.shape)
+
+    def _walk(self, points: Array) -> None:
+        """With integers alone, walk downhill from the best few points at once."""
+        merit = self._judge(points)
+        order = np.argsort(merit, kind="stable")[:16]
+        points, merit = points[order], merit[order]
+        for _ in range(SOLVES):
+            around = self._neighbours(points)
+            heights = self._judge(around.reshape(-1, self.count)).reshape(len(points), -1)
+            lower = heights.min(axis=1) < merit - 1e-12
+            if not lower.any():
+                return
+            points[lower] = around[lower, heights.argmin(axis=1)[lower]]
+            merit = np.minimum(merit, heights.min(axis=1))
 
     def polished(self, controls: Array | None) -> Point:
         """The local minimum next to a point, or to the centre."""

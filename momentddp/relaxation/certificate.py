@@ -220,8 +220,8 @@ class _Reader:
         left, multipliers = self.left[columns].copy(), []
         equality, number, entry = rows[0], rows[1], problem.linear + rows[2]
         for each in (*measure.equalities, *measure.numbers, *measure.matrices):
-            half = exponents[moments.starts[each.clique] + each.half]
-            for label in each.names:
+            for label, clique in zip(each.names, each.cliques, strict=True):
+                half = exponents[moments.starts[clique] + each.half]
                 if each.equality:
                     own = slice(equality, equality := equality + len(half))
                     block = problem.A[own, columns].toarray()

@@ -58,7 +58,7 @@ def _maps(plan: Plan, degree: int) -> tuple[Array, Entries, list[int]]:
     blocks, sizes = [], []
     for g, room in weights:
         size = int(np.sum(moments.degrees <= room))
-        rows, columns, values = localising_map(moments, np.arange(size), g)
+        rows, columns, values = localising_map(moments, np.arange(size), moments.coefficients(g))
         scalar = np.zeros((len(moments), size * (size + 1) // 2))
         np.add.at(scalar, (columns, rows), values)
         sizes.append(size * len(free))

@@ -102,38 +102,28 @@ def _mixture(assembly: Assembly, piece: Piece, column: int, epigraph: Epigraph) 
 
 def _measure(assembly: Assembly, plan: Plan, column: int, epigraph: Epigraph) -> Payment:
     landing, cuts = epigraph.landing, len(epigraph.cuts)
-    box, terms, shared = _box(landing.basis, plan.order)
-    rows = np.zeros((cuts + len(epigraph.fences), len(terms)))
-    rows[:cuts, :-1], rows[:cuts, -1], rows[cuts:, :-1] = (
-        _gaps(epigraph),
-        epigraph.reach,
-        epigraph.fences,
-    )
-    names = ["y above a cut"] * cuts + ["feasibility cut"] * len(epigraph.fences)
-    g = Polynomial(terms, _normalised(rows), plan.chebyshev)
-    measure = Measure(
-        box.moments, [*box.numbers, *box.matrices, *localised(box.moments, 0, g, names)]
-    )
+    (box, shared), eta = _box(landing.basis, plan.order), landing.basis.variables + 1
+    g = np.zeros((cuts + len(epigraph.fences), len(box.moments)))
+    g[:cuts, shared.columns], g[:cuts, eta] = _gaps(epigraph), epigraph.reach
+    g[cuts:, shared.columns] = epigraph.fences
+    names = np.array(["y above a cut"] * cuts + ["feasibility cut"] * len(epigraph.fences))
+    cones = localised(box.moments, np.zeros(len(g), int), _normalised(g), names)
+    measure = Measure(box.moments, [*box.numbers, *box.matrices, *cones])
     first = assembly.heights
     own = measure.add_to(assembly)
     row = assembly.equal.append(shared, own)
     assembly.equal.place(Entries.of(landing.moments), row, column, -1.0)
-    return Payment(
-        epigraph, epigraph.middle * landing.moments[0], first, own + terms.shape[1], measure, own
-    )
+    return Payment(epigraph, epigraph.middle * landing.moments[0], first, own + eta, measure, own)
 
 
 @lru_cache(maxsize=64)
-def _box(basis: Basis, order: int) -> tuple[Measure, Indices, Entries]:
-    """The measure on (x, η) in a box; the terms of y - V(x); and the map to the moments in x."""
+def _box(basis: Basis, order: int) -> tuple[Measure, Entries]:
+    """The measure on (x, η) in a box, and the map to its moments in x."""
     count = basis.variables + 1
     moments = Moments.of(count, (tuple(range(count)),), order, basis.chebyshev)
-    terms = np.pad(basis.exponents, ((0, 1), (0, 1)))
-    terms[-1, -1] = 1
-    shared = Entries(
-        len(basis), np.arange(len(basis)), moments.terms.index(terms[:-1]), np.ones(len(basis))
-    )
-    return Measure(moments, support(moments, Polynomial.identity(count)[:0], ())), terms, shared
+    columns = moments.terms.index(np.pad(basis.exponents, ((0, 0), (0, 1))))
+    shared = Entries(len(basis), np.arange(len(basis)), columns, np.ones(len(basis)))
+    return Measure(moments, support(moments, Polynomial.identity(count)[:0], ())), shared
 
 
 def _gaps(epigraph: Epigraph) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate
 
@@ -67,17 +67,18 @@ class Moments:
 class Cone:
     """Constraints with these `names`: L(g b b') ⪰ 0, or L(g b) = 0, for each one's g.
 
-    b is the basis of clique `clique` at the positions `half`, and starts with 1.
+    b is the basis of that one's clique at the positions `half`, and starts with 1.
     """
 
     names: Sequence[str]
-    clique: int
+    cliques: Sequence[int] | Indices
     half: Indices
     entries: Entries
     equality: bool = False
 
 
 CONSTANT = np.zeros(1, int)
+Usable = tuple[bool, ...] | None  # which basis functions a clique's matrices use; None for all
 
 
 class Measure:
@@ -113,101 +114,101 @@ def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[C
     A row that spans several cliques keeps only its mean, L(g) >= 0. One whose terms are not all
     among the moments is left out, which only relaxes the set.
     """
-    chebyshev = moments.terms.chebyshev
-    converted = rows.in_basis(chebyshev)
-    fits = ~(converted.coefficients[:, moments.terms.find(converted.exponents) < 0]).any(axis=1)
+    converted = rows.in_basis(moments.terms.chebyshev)
+    places = moments.terms.find(converted.exponents)
+    fits = ~converted.coefficients[:, places < 0].any(axis=1)
+    g = np.zeros((len(rows), len(moments.terms)))
+    g[:, places[places >= 0]] = converted.coefficients[:, places >= 0]
     equality = np.array([rule.kind == "==" for rule in rules], bool)
     names = np.array([rule.name for rule in rules], object)
-    outside = np.ones((rows.variables, len(moments.cliques)))
-    for index, clique in enumerate(moments.cliques):
-        outside[list(clique), index] = 0
-    inside = (rows.uses @ outside == 0) & fits[:, None]
+    inside = contained(rows, moments.cliques) & fits[:, None]
+
+    def local(chosen: Indices, cliques: Indices) -> Array:
+        size, starts = len(moments.bases[cliques[0]]), np.array(moments.starts)[cliques, None]
+        return g[chosen[:, None], moments.places[starts + np.arange(size)]]
+
     cones = [_copies(moments)] if len(moments.cliques) > 1 else []
-    for index, clique in enumerate(moments.cliques):
-        own = np.flatnonzero(inside[:, index])
-        cones += _clique(
-            moments, index, converted[own].restricted(clique), names[own], equality[own]
-        )
     for kind in (False, True):
         if len(chosen := np.flatnonzero(fits & ~inside.any(axis=1) & (equality == kind))):
-            entries = Entries.of(moments.expectation(converted[chosen]))
-            cones.append(Cone(list(names[chosen]), 0, CONSTANT, entries, kind))
+            own = Entries.of(g[chosen])
+            entries = replace(own, columns=moments.owners[own.columns])
+            cones.append(Cone(names[chosen].tolist(), 0 * chosen, CONSTANT, entries, kind))
+
+    # Cliques of one size are built together, except those whose equalities shrink their matrices.
+    special = inside[equality].any(axis=0)
+    sizes = np.where(special, -1 - np.arange(len(special)), [len(c) for c in moments.cliques])
+    for size in set(sizes.tolist()):
+        members, usable = np.flatnonzero(sizes == size), None
+        if size < 0:
+            chosen = np.flatnonzero(inside[:, members[0]] & equality)
+            h = local(chosen, members.repeat(len(chosen)))
+            vanishing, usable = _equalities(moments, int(members[0]), h, names[chosen])
+            cones += vanishing
+        cones += _box(moments, tuple(members.tolist()), usable)
+        chosen, cliques = (inside & ~equality[:, None] & (sizes == size)).nonzero()
+        if len(chosen):
+            cones += localised(moments, cliques, local(chosen, cliques), names[chosen], usable)
+    for index, basis in enumerate(moments.bases if moments.order == 1 else ()):
+        chosen = np.flatnonzero(inside[:, index] & ~equality & (rows.degrees == 1))
+        start = moments.starts[index]
+        linear = g[np.ix_(chosen, moments.places[start : start + basis.variables + 1])]
+        cones.append(_products(basis, index, start, linear, names[chosen]))
     return cones
+
+
+def contained(rows: Polynomial, cliques: tuple[Clique, ...]) -> Indices:
+    """Whether each row lies within each clique."""
+    return rows.uses @ _outside(rows.variables, cliques) == 0
+
+
+@lru_cache(maxsize=256)
+def _outside(variables: int, cliques: tuple[Clique, ...]) -> Array:
+    outside = np.ones((variables, len(cliques)))
+    for index, clique in enumerate(cliques):
+        outside[list(clique), index] = 0
+    return outside
 
 
 def localised(
-    moments: Moments,
-    clique: int,
-    g: Polynomial,
-    names: Sequence[str],
-    usable: Indices | None = None,
+    moments: Moments, cliques: Indices, g: Array, names: Indices, usable: Usable = None
 ) -> list[Cone]:
-    """A localising matrix for each row of g, as large as the order allows."""
-    basis, cones = moments.bases[clique], []
-    room = moments.order - (g.degrees + 1) // 2
-    for degree in np.unique(room):
+    """A localising matrix, as large as the order allows, for each row g of its clique's basis."""
+    basis, cones = moments.bases[cliques[0]], []
+    room = moments.order - (_degrees(basis, g) + 1) // 2
+    for degree in set(room.tolist()):
         chosen = np.flatnonzero(room == degree)
         half = np.flatnonzero((basis.degrees <= degree) & (True if usable is None else usable))
-        rows, columns, values = localising_map(
-            basis, half, g if len(chosen) == len(g) else g[chosen]
-        )
-        height = len(chosen) * len(half) * (len(half) + 1) // 2
-        entries = Entries(height, rows, columns + moments.starts[clique], values)
-        cones.append(Cone([names[i] for i in chosen], clique, half, entries))
+        rows, columns, values = localising_map(basis, half, g[chosen])
+        height = len(half) * (len(half) + 1) // 2
+        columns = columns + np.array(moments.starts)[cliques[chosen]][rows // height]
+        entries = Entries(len(chosen) * height, rows, columns, values)
+        cones.append(Cone(names[chosen].tolist(), cliques[chosen], half, entries))
     return cones
 
 
-def _clique(
-    moments: Moments, index: int, g: Polynomial, names: Indices, equality: Indices
-) -> list[Cone]:
-    basis, start = moments.bases[index], moments.starts[index]
-    cones, usable = [], None
-    for row in np.flatnonzero(equality):
-        count = int(np.sum(basis.degrees <= basis.degree - g.degrees[row]))
-        rows, columns, values = multiples_map(basis, count, g[[row]])
-        cones.append(
-            Cone(
-                [names[row]],
-                index,
-                np.arange(count),
-                Entries(count, rows, columns + start, values),
-                True,
-            )
-        )
-    if equality.any():
-        usable = _independent(basis, moments.order, g[equality])
-        g, names = g[~equality], names[~equality]
-    if usable is None or usable.all():
-        cones += _box(moments, index)
-    else:
-        # Smaller matrices miss some moments, and the solver needs every one of them bounded.
-        cones += [*_box_cones(moments, index, usable), _limits(len(basis), index, start)]
-    cones += localised(moments, index, g, list(names), usable) if len(g) else []
-    if moments.order == 1 and basis.variables:
-        cones.append(_products(basis, index, start, g[g.degrees == 1], names[g.degrees == 1]))
-    return cones
+def _degrees(basis: Basis, g: Array) -> Indices:
+    return ((g != 0) * basis.degrees).max(axis=1)
 
 
-@lru_cache(maxsize=1024)
-def _box(moments: Moments, index: int) -> list[Cone]:
-    return _box_cones(moments, index, None)
-
-
-def _box_cones(moments: Moments, index: int, usable: Indices | None) -> list[Cone]:
+@lru_cache(maxsize=256)
+def _box(moments: Moments, members: tuple[int, ...], usable: Usable) -> list[Cone]:
     """The moment matrix, and 1 - z² >= 0, which implies 1 ± z >= 0 at the same order."""
-    basis = moments.bases[index]
+    basis = moments.bases[members[0]]
     z = Polynomial.identity(basis.variables, basis.chebyshev)
-    one = Polynomial.constant(np.ones(1), basis.variables, basis.chebyshev)
-    names = ["positivity"] + ["bounds"] * basis.variables
-    return localised(moments, index, Polynomial.stack([one, 1.0 - z * z]), names, usable)
+    g = np.vstack([np.eye(1, len(basis)), basis.coefficients(1.0 - z * z)])
+    names = np.array((["positivity"] + ["bounds"] * basis.variables) * len(members), object)
+    cones = localised(
+        moments, np.repeat(members, len(g)), np.tile(g, (len(members), 1)), names, usable
+    )
+    # Smaller matrices miss some moments, and the solver needs every one of them bounded.
+    return cones + [_limits(len(basis), i, moments.starts[i]) for i in members if usable]
 
 
-def _products(basis: Basis, index: int, start: int, g: Polynomial, names: Indices) -> Cone:
+def _products(basis: Basis, index: int, start: int, linear: Array, names: Indices) -> Cone:
     """At order 1, the products of pairs of linear constraints, the box's among them."""
     count = basis.variables
     box = np.c_[np.ones(2 * count), np.vstack([np.eye(count), -np.eye(count)])]
-    factors = np.vstack([box, basis.coefficients(g)[:, : count + 1]])
-    labels = ["bounds"] * len(box) + list(names)
+    factors, labels = np.vstack([box, linear]), ["bounds"] * len(box) + names.tolist()
     first, second = np.triu_indices(len(factors), 1)
     new = (second >= len(box)) | (second - first != count)  # 1 - z² is there already
     first, second = first[new], second[new]
@@ -218,33 +219,35 @@ def _products(basis: Basis, index: int, start: int, g: Polynomial, names: Indice
     columns = basis.index(basis.exponents[term[a]] + basis.exponents[term[b]])
     values = factors[row[a], term[a]] * factors[row[b], term[b]]
     entries = Entries(len(first), pair[row[a], row[b]], columns + start, values)
-    return Cone(
-        [f"{labels[i]} × {labels[j]}" for i, j in zip(first, second, strict=True)],
-        index,
-        CONSTANT,
-        entries,
-    )
+    both = [f"{labels[i]} × {labels[j]}" for i, j in zip(first, second, strict=True)]
+    return Cone(both, [index] * len(both), CONSTANT, entries)
 
 
-def _independent(basis: Basis, order: int, h: Polynomial) -> Indices:
-    """Which basis functions to keep in the matrices, given that the multiples of h vanish.
+def _equalities(
+    moments: Moments, index: int, h: Array, names: Indices
+) -> tuple[list[Cone], Usable]:
+    """L(h b) = 0; and which basis functions the matrices should keep, given that.
 
-    With the others in, the matrices would be singular for every measure, and have no interior.
+    With all of them, the matrices would be singular for every measure, and have no interior.
     """
-    size, vanishing = int(np.sum(basis.degrees <= order)), []
-    usable = np.ones(len(basis), bool)
-    for row in np.flatnonzero(h.degrees <= order):
-        count = int(np.sum(basis.degrees <= order - h.degrees[row]))
-        rows, columns, values = multiples_map(basis, count, h[[row]])
-        vanishing.append(np.zeros((count, size)))
-        np.add.at(vanishing[-1], (rows, columns), values)
-    if vanishing:
-        # Pivot on high degrees first, so that the smaller matrices keep their low ones.
-        weights = 10.0 ** basis.degrees[1:size]
-        triangle, pivots = qr(np.vstack(vanishing)[:, 1:] * weights, mode="r", pivoting=True)
-        pivot_sizes = np.abs(np.diagonal(triangle))
-        usable[1 + pivots[: np.sum(pivot_sizes > 1e-9 * pivot_sizes.max())]] = False
-    return usable
+    basis, cones, vanishing = moments.bases[index], [], []
+    size = int(np.sum(basis.degrees <= moments.order))
+    for own, degree, name in zip(h, _degrees(basis, h), names, strict=True):
+        count = int(np.sum(basis.degrees <= basis.degree - degree))
+        rows, columns, values = multiples_map(basis, count, own[None])
+        entries = Entries(count, rows, columns + moments.starts[index], values)
+        cones.append(Cone([name], [index], np.arange(count), entries, True))
+        low = basis.degrees[rows] <= moments.order - degree
+        vanishing.append(np.zeros((rows[low].max(initial=-1) + 1, size)))
+        np.add.at(vanishing[-1], (rows[low], columns[low]), values[low])
+    kernel = np.vstack(vanishing)[:, 1:]
+    if not len(kernel):
+        return cones, None
+    # Pivot on high degrees first, so that the smaller matrices keep their low ones.
+    triangle, pivots = qr(kernel * 10.0 ** basis.degrees[1:size], mode="r", pivoting=True)
+    sizes, usable = np.abs(np.diagonal(triangle)), np.ones(len(basis), bool)
+    usable[1 + pivots[: np.sum(sizes > 1e-9 * sizes.max())]] = False
+    return cones, tuple(usable.tolist())
 
 
 def _limits(size: int, index: int, start: int) -> Cone:
@@ -253,7 +256,10 @@ def _limits(size: int, index: int, start: int) -> Cone:
     columns = np.concatenate([np.zeros(2 * (size - 1), int), others, others]) + start
     values = np.repeat([2.0, 2.0, 1.0, -1.0], size - 1)
     return Cone(
-        ["bounds"] * 2 * (size - 1), index, CONSTANT, Entries(2 * (size - 1), rows, columns, values)
+        ["bounds"] * 2 * (size - 1),
+        [index] * 2 * (size - 1),
+        CONSTANT,
+        Entries(2 * (size - 1), rows, columns, values),
     )
 
 
@@ -266,4 +272,4 @@ def _copies(moments: Moments) -> Cone:
     entries = Entries(
         len(repeats), rows, np.concatenate([order[repeats], order[repeats + 1]]), values
     )
-    return Cone(["overlap"] * len(repeats), 0, CONSTANT, entries, True)
+    return Cone(["overlap"] * len(repeats), 0 * repeats, CONSTANT, entries, True)

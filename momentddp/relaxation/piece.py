@@ -65,7 +65,7 @@ def build_piece(
 ) -> Piece:
     """The piece of a branch that is entered with known moments of `given`, and noise in `cells`."""
     noise = [layout.first_noise + cell.index for cell in cells]
-    cliques = tuple(plan.branch_cliques(branch, noise))
+    cliques = plan.branch_cliques(branch, noise)
     moments = Moments.of(len(branch.columns), cliques, plan.order, plan.chebyshev)
     measure = Measure(moments, support(moments, branch.rows, branch.rules))
     known = (branch.values[given.columns] - given.center) * (1 / given.radius)

@@ -13,7 +13,7 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.model.stages import Branch, Compiler, Stage
 from momentddp.model.stages.cases import Layout
-from polynomials import Basis, Indices, Polynomial, sparsity
+from polynomials import Array, Basis, Polynomial, sparsity
 from polynomials.sparsity import Clique
 
 CHEBYSHEV_ABOVE = 6  # degree; monomials are sparser, but lose about a digit for each two degrees
@@ -51,21 +51,25 @@ class Plan:
         """The number of terms up to `degree`."""
         return int(np.searchsorted(self.link.degrees, degree, side="right"))
 
-    def branch_cliques(self, branch: Branch, noise: Sequence[int]) -> list[Clique]:
+    def branch_cliques(self, branch: Branch, noise: Sequence[int]) -> tuple[Clique, ...]:
         """Sets of a branch's variables with a moment matrix each; `noise` are table columns."""
         count = len(branch.columns)
         if not self.sparse:
-            return [tuple(range(count))]
+            return (tuple(range(count)),)
         needed = np.array([not rule.optional for rule in branch.rules], bool)
-        together = [*branch.cost.pruned().exponents, *branch.rows[needed].exponents]
-        for clique in self.cliques:
-            together.append(branch.values.uses[[*clique, *noise]].any(axis=0))
-            together += [
-                move.target.uses[list(clique), :count].any(axis=0) for move in branch.moves
-            ]
-        base = sparsity.cliques(count, map(np.flatnonzero, together))
-        limit = max(3, *map(len, base))
-        return sparsity.widened(base, map(np.flatnonzero, branch.rows.uses), limit)
+        known = branch.values.uses
+        together = [
+            branch.cost.exponents,
+            branch.rows[needed].exponents,
+            self._members @ known[: self.states] + known[list(noise)].any(axis=0),
+            *(self._members @ move.target.uses[:, :count] for move in branch.moves),
+        ]
+        base = sparsity.cliques(count, sparsity.sets(np.vstack(together) > 0))
+        return sparsity.widened(base, sparsity.sets(branch.rows.uses), max(3, *map(len, base)))
+
+    @cached_property
+    def _members(self) -> Array:
+        return np.array([np.isin(np.arange(self.states), c) for c in self.cliques], float)
 
 
 def choose_plan(
@@ -119,20 +123,20 @@ def choose_plan(
         sparse = comb(largest + 2 * order, largest) > DENSE_UP_TO
     if not sparse or any(branch.forks for _, branch in branches):
         return dense
-    found = sparsity.cliques(len(lower), (s for pair in branches for s in _coupled_states(*pair)))
+    found = sparsity.cliques(len(lower), frozenset().union(*(_coupled(*pair) for pair in branches)))
     cliques = tuple(tuple(i for i in clique if i in free) for clique in found)
     return replace(dense, link_degree=final, cliques=cliques, sparse=True)
 
 
-def _coupled_states(layout: Layout, branch: Branch) -> Iterator[Indices]:
+def _coupled(layout: Layout, branch: Branch) -> frozenset[Clique]:
     """Sets of states whose products the cuts should have: those that interact within a stage."""
     count = len(branch.columns)
     reach = branch.values.uses[: layout.states].copy()  # the variables that each state involves
     for move in branch.moves:
         reach |= move.target.uses[:, :count]
     reach[:, (branch.columns >= layout.first_noise) & (branch.columns < layout.first_kink)] = False
-    for term in (*np.eye(count), *branch.cost.pruned().exponents, *branch.rows.exponents):
-        yield np.flatnonzero(reach[:, term > 0].any(axis=1))
+    terms = np.vstack([np.eye(count), branch.cost.exponents, branch.rows.exponents])
+    return sparsity.sets(terms @ reach.T > 0)
 
 
 @dataclass(frozen=True)
@@ -160,11 +164,12 @@ class _Degree:
 def _data(layout: Layout, branch: Branch) -> Iterator[_Degree]:
     row = int(branch.cost.degrees.argmax())
     yield _Degree(branch.cost.degree, (layout, branch, branch.cost, row, layout.table.names[0]))
-    for row, rule in enumerate(branch.rules):
-        if not rule.optional and not rule.name.startswith("the bounds of"):
-            yield _Degree(
-                int(branch.rows.degrees[row]), (layout, branch, branch.rows, row, rule.name)
-            )
+    # The bounds on the next state are left to `_dynamics`, which has the better name for them.
+    own = [not rule.optional and not rule.name.startswith("the bounds of") for rule in branch.rules]
+    if any(own):
+        row = int(np.where(own, branch.rows.degrees, -1).argmax())
+        name = branch.rules[row].name
+        yield _Degree(int(branch.rows.degrees[row]), (layout, branch, branch.rows, row, name))
 
 
 def _dynamics(layout: Layout, branch: Branch) -> Iterator[_Degree]:

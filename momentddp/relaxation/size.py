@@ -14,6 +14,7 @@ from momentddp.conic.solvers import available_memory, memory
 from momentddp.errors import ModelError
 from momentddp.model.stages import Outcome, Stage
 from momentddp.model.stages.cases import Layout
+from momentddp.relaxation.measure import contained
 from momentddp.relaxation.plan import Plan
 
 
@@ -98,26 +99,25 @@ def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
         points = len(outcome.lattice.points)
         size.add(Size(groups=Counter({1: 1}), linear=1, nonzeros=3 + plan.states), points)
     for branch in outcome.branches:
-        terms, degrees = np.count_nonzero(branch.rows.coefficients, axis=1), branch.rows.degrees
-        for clique in plan.branch_cliques(
-            branch, [layout.first_noise + c.index for c in outcome.cells]
-        ):
-            n = len(clique)
-            own = branch.rows.uses[:, list(clique)].sum(axis=1) == branch.rows.uses.sum(axis=1)
+        noise = [layout.first_noise + cell.index for cell in outcome.cells]
+        cliques, rows = plan.branch_cliques(branch, noise), branch.rows
+        lengths, degrees = (
+            np.count_nonzero(rows.coefficients, axis=1).tolist(),
+            rows.degrees.tolist(),
+        )
+        for clique, inside in zip(cliques, contained(rows, cliques).T, strict=True):
+            n, own = len(clique), [(degrees[i], lengths[i]) for i in inside.nonzero()[0]]
             size.groups[comb(n + 2 * plan.order, n)] += 1
-            for degree, length in [
-                (0, 1),
-                *[(2, 2)] * n,
-                *zip(degrees[own], terms[own], strict=True),
-            ]:
-                side = comb(n + max(plan.order - (int(degree) + 1) // 2, 0), n)
-                size.blocks.update([side] * (side > 1))
-                size.nonzeros += (
-                    int(length) * side * (side + 1) / 2 * 2 ** (min(n, plan.order) * plan.chebyshev)
-                )
-            products = comb(2 * n + int(np.sum(own & (degrees == 1))), 2) * (plan.order == 1)
-            size.linear += products
-            size.nonzeros += 5 * products
+            spread = 2 ** (min(n, plan.order) * plan.chebyshev)  # terms of a product
+            for degree, length in [(0, 1), *[(2, 2)] * n, *own]:
+                side = comb(n + max(plan.order - (degree + 1) // 2, 0), n)
+                if side > 1:
+                    size.blocks[side] += 1
+                size.nonzeros += length * spread * side * (side + 1) / 2
+            if plan.order == 1:
+                products = comb(2 * n + sum(degree == 1 for degree, _ in own), 2)
+                size.linear += products
+                size.nonzeros += 5 * products
         for fork in branch.forks:
             _count(plan, layout, fork, size)
 

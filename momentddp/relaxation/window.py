@@ -291,9 +291,10 @@ class Window:
                 c[masses] -= level
                 junction.level += level
                 junction.size += abs(level)
-            if mixing:
+            if mixing:  # a discounted stage needs more, or the solver's tolerance hides it
+                share = max(mixing, min(mixing / junction.weight, 0.01))
                 uniform = junction.discounts @ junction.sides(relaxation.uniform(junction.stage))
-                b[junction.row : junction.row + junction.count] = mixing * uniform
+                b[junction.row : junction.row + junction.count] = share * uniform
         first, last = self.junctions[0], self.junctions[-1]
         b[: first.count] += (1 - mixing) * first.sides(self.incoming)[0]
         last.level += last.weight * relaxation.model.discount * self.future_level

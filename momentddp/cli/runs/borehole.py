@@ -36,7 +36,10 @@ def model(args: argparse.Namespace) -> Model:
 
 
 def run(args: argparse.Namespace) -> Report:
-    from momentddp.studies.boreholes import MONTHS
+    from momentddp.studies.boreholes import MONTHS, borehole
 
     title = f"{args.boreholes} borehole{'s' * (args.boreholes != 1)}: expected cost of a year, in $"
-    return moment.run(model(args), title, args, stages=dict(enumerate(MONTHS)))
+    demands = demand.read(args)
+    notes = [demand.describe(args, *demands)] if args.demand else []
+    boreholes = borehole(args.boreholes, *demands, uncertainty=args.uncertainty)
+    return moment.run(boreholes, title, args, stages=dict(enumerate(MONTHS)), notes=notes)

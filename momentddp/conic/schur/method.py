@@ -15,7 +15,6 @@ from momentddp.conic.schur.workers import Workers
 from momentddp.conic.threads import own_threads
 
 MAX_ITERATIONS = 200
-PATIENCE = 5  # iterations without progress, once rounding has begun to matter
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,10 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         since = 0 if error < 0.9 * least else since + 1
         if error < least:
             best, least = Solution(x, y, z, iteration), error
-        stuck = since >= (PATIENCE if least < 1e-4 else 6 * PATIENCE) or not np.isfinite(error)
+        # Near the end, a stall means that rounding has taken over.
+        stuck = since >= (3 if least < 1e-6 else 6 if least < 1e-4 else 30) or not np.isfinite(
+            error
+        )
         if least <= settings.tolerance or stuck or time.monotonic() > deadline:
             break
         if not (cones.rescale(s, z) and newton.factor(cones, settings.careful)):
@@ -71,8 +73,7 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         predictor = _direction(cones, newton, residuals, shift, -point, np.inf)
         alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
         reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
-        centring = min(1.0, max(reached, 0.0) ** max(1.0, 3 * min(alpha, beta) ** 2))
-        centring = max(centring, 0.1 if settings.careful else 1e-4)
+        centring = np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0)
         target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
         accuracy = 0.05 * max(settings.tolerance, min(max(primal, dual), 1e-2 * error))
         step = _direction(cones, newton, residuals, shift, target, accuracy)
@@ -94,7 +95,8 @@ def _direction(
     so it also undoes the factorisation's regularisation.
     """
     step = Direction(np.zeros_like(residuals.dual), 0 * residuals.equal, shift, target - shift)
-    kept, least = step, np.inf
+    kept, least, coupling = step, np.inf, newton.coupling
+    ratios = cones.ratios[coupling]
     for refinement in range(6):
         dual = residuals.dual - newton.At @ step.y - newton.Gt @ cones.unscale(step.z)
         equal = residuals.equal - newton.A @ step.x
@@ -105,9 +107,12 @@ def _direction(
             if left <= accuracy or left > least / 2:
                 return step
             kept, least = step, left
-        dx, dy = newton.solve(-dual, equal)
+        apart = target[coupling] - step.s[coupling] - step.z[coupling]
+        dx, dy, coupled = newton.solve(-dual, equal, apart / ratios)
         ds = cones.scale(newton.G @ dx)
-        step = Direction(step.x + dx, step.y + dy, step.s + ds, step.z - ds)
+        dz = -ds
+        dz[coupling] = coupled / ratios  # from dx, a tight row's would be mostly rounding
+        step = Direction(step.x + dx, step.y + dy, step.s + ds, step.z + dz)
         if accuracy == np.inf:
             break
     return step

@@ -54,17 +54,17 @@ class Newton:
         )
         return True
 
-    def solve(self, r: Array, p: Array) -> tuple[Array, Array]:
-        """dx and dy; `r` is overwritten."""
+    def solve(self, r: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
+        """dx, dy, and the coupling rows' dz, with C dx + dz / weight = q. `r` is overwritten."""
         self.workers.run(kernels.forward, self.solve_shares, self.groups, self.hessians, r)
-        right = np.concatenate([p, np.zeros(len(self.coupling))])[self.order]
+        right = np.concatenate([p, q])[self.order]
         kernels.solve_band(
             self.groups, self.links, self.band, self.reduced, self.envelope, r, right
         )
         self.workers.run(kernels.backward, self.solve_shares, self.groups, self.hessians, r)
         dy = np.empty_like(right)
         dy[self.order] = right
-        return r, dy[: len(p)]
+        return r, dy[: len(p)], dy[len(p) :]
 
 
 def _starts(counts: Integers) -> Integers:

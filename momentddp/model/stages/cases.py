@@ -16,7 +16,7 @@ from momentddp.model.table import Table
 from polynomials import Array, Indices, Polynomial
 
 FEW_VALUES = 64  # cases that integers may make; the others are relaxed
-FEW_PIECES = 128  # cases that kinks may make; the others become variables
+FEW_PIECES = 32  # cases that kinks may make; the others become variables
 MAX_CASES = 4096
 
 

@@ -181,7 +181,10 @@ class Compiler:
         lower[: layout.states], upper[: layout.states] = here
         unused = slice(layout.states if t == self.horizon else layout.first_kink, None)
         upper[unused] = lower[unused] = 0
-        draw = Draw(1.0, Polynomial.stack([system, *added]), kept, *ahead)
+        loose = np.where([rule.name in without for rule in rules[: table.moves]], np.inf, 0)
+        draw = Draw(
+            1.0, Polynomial.stack([system, *added]), kept, ahead[0] - loose, ahead[1] + loose
+        )
         return Case(Region.box(lower, upper, table.integer), (draw,))
 
     def _outcome(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polynomials import Array, Indices, Polynomial
+from polynomials import Array, Indices, Polynomial, terms
 from polynomials.symbolic import EPSILON
 
 SLACK = 1e-9  # a constraint missed by this share of its terms' size does not prove a set empty
@@ -69,9 +69,7 @@ class Region:
 def term_ranges(exponents: Indices, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The least and greatest value of each monomial on a box."""
     low, high = np.ones(len(exponents)), np.ones(len(exponents))
-    factors = int((exponents > 0).sum(axis=1).max(initial=0))
-    for variable in np.argsort(exponents == 0, axis=1, kind="stable")[:, :factors].T:
-        power = exponents[np.arange(len(exponents)), variable]
+    for variable, power in terms.factors(exponents):
         a, b = lower[variable], upper[variable]
         ends = np.array([a, b, np.clip(0, a, b)]) ** power
         least, most = ends.min(axis=0), ends.max(axis=0)
@@ -91,33 +89,34 @@ def _simplified(region: Region) -> Region | None:
     low, high = term_ranges(rows.exponents, region.lower, region.upper)
     plus, minus = np.maximum(rows.coefficients, 0), np.minimum(rows.coefficients, 0)
     least, most = plus @ low + minus @ high, plus @ high + minus @ low
+    kinds, rules = np.array([rule.kind for rule in region.rules]), list(region.rules)
+    strict, equality = kinds == ">", kinds == "=="
+    if np.any((most < -slack) | (equality & (least > slack)) | (strict & (most == 0))):
+        return None
     varying = rows.coefficients * rows.exponents.any(axis=1)
-    offsets, rules = rows.offset, list(region.rules)
+    implied = ~equality & ((least > 0) | ((least == 0) & ~strict))
+    needed = np.flatnonzero(varying.any(axis=1) & ~implied)
 
     # Rows with the same direction d are limits on d·terms: keep the tightest from each side.
     limits: dict[bytes, dict[int, tuple[float, bool, int]]] = {}
-    for i, rule in enumerate(rules):
-        strict, equality = rule.kind == ">", rule.kind == "=="
-        if most[i] < -slack[i] or (equality and least[i] > slack[i]) or (strict and most[i] == 0):
-            return None
-        if not varying[i].any() or (
-            not equality and (least[i] > 0 or (least[i] == 0 and not strict))
-        ):
-            continue
-        lead = varying[i, np.abs(varying[i]).argmax()]
-        sides = limits.setdefault((varying[i] / lead + 0.0).tobytes(), {})
-        for side in (1, -1) if equality else (int(np.sign(lead)),):
-            limit = (-side * offsets[i] / lead, strict, i)
+    leads = varying[needed, np.abs(varying[needed]).argmax(axis=1)] if len(needed) else np.ones(0)
+    directions, levels = varying[needed] / leads[:, None] + 0.0, -rows.offset[needed] / leads
+    for i, direction, lead, level in zip(
+        needed.tolist(), directions, leads.tolist(), levels.tolist(), strict=True
+    ):
+        sides = limits.setdefault(direction.tobytes(), {})
+        for side in (1, -1) if rules[i].kind == "==" else (1 if lead > 0 else -1,):
+            limit = (side * level, rules[i].kind == ">", i)
             sides[side] = max(sides.get(side, limit), limit)
     keep = set()
     for sides in limits.values():
         if len(sides) == 2:
             (floor, open_below, i), (ceiling, open_above, j) = sides[1], sides[-1]
             room = -ceiling - floor
-            tolerance = sum(slack[k] / np.abs(varying[k]).max() for k in (i, j))
-            if room < -tolerance or (room == 0 and (open_below or open_above)):
-                return None
             if room <= 0:
+                tolerance = sum(slack[k] / np.abs(varying[k]).max() for k in (i, j))
+                if room < -tolerance or (room == 0 and (open_below or open_above)):
+                    return None
                 rules[i] = rules[i]._replace(
                     kind="==", optional=rules[i].optional and rules[j].optional
                 )

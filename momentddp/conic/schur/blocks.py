@@ -1,0 +1,217 @@
+"""The compiled loops over semidefinite blocks.
+
+Most blocks are tiny and there are thousands, so a call of BLAS or an allocation would cost more
+than their arithmetic. Each loop works in the top left corner of a few matrices that it reuses.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from momentddp.conic.problem import Array, Integers
+from momentddp.conic.schur.workers import kernel
+
+ROOT_TWO = np.sqrt(2.0)
+TINY = 7  # up to this size, plain loops beat BLAS and LAPACK
+
+
+class Blocks(NamedTuple):
+    sizes: Integers
+    starts: Integers  # of each packed triangle
+    squares: Integers  # of each Q
+    largest: int
+
+
+@kernel
+def _corner(room: Array, index: int, size: int) -> Array:
+    return room[index, : size * size].reshape((size, size))
+
+
+@kernel
+def _unpack(packed: Array, start: int, matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i] = packed[start + j] * (1 / ROOT_TWO)
+        matrix[i, i] = packed[start + i]
+        start += i + 1
+
+
+@kernel
+def _times(a: Array, b: Array, product: Array) -> None:
+    """a b', which reads both along their rows."""
+    size = len(a)
+    if size > TINY:
+        np.dot(a, b.T, product)
+        return
+    for i in range(size):
+        for j in range(size):
+            total, k = 0.0, 0
+            while k < size:  # a `for` would be vectorised, which is slower on so few
+                total += a[i, np.uint64(k)] * b[j, np.uint64(k)]
+                k += 1
+            product[i, j] = total
+
+
+@kernel
+def _transpose(matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
+
+
+@kernel
+def _cholesky(matrix: Array) -> bool:
+    """Overwrite a matrix with its lower factor, if it is positive definite."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j], matrix[j, i] = rest / matrix[j, j], 0.0
+            elif 0 < rest < 1e300:
+                matrix[i, i] = np.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@kernel
+def _orthogonalise(rows: Array, follower: Array) -> None:
+    """Rotate pairs of rows until all are orthogonal (Hestenes), and `follower` alike."""
+    size = len(rows)
+    for _ in range(30):
+        worst = 0.0
+        for i in range(size):
+            for j in range(i):
+                a = b = both = 0.0
+                for k in range(size):
+                    a, b = a + rows[i, k] ** 2, b + rows[j, k] ** 2
+                    both += rows[i, k] * rows[j, k]
+                if both * both > 1e-24 * a * b:
+                    worst = max(worst, both * both / (a * b))
+                    half = (b - a) / 2
+                    tangent = both / (half + np.copysign(np.sqrt(half * half + both * both), half))
+                    c = 1 / np.sqrt(1 + tangent * tangent)
+                    s = c * tangent
+                    for k in range(size):
+                        p, q, u, v = rows[i, k], rows[j, k], follower[i, k], follower[j, k]
+                        rows[i, k], rows[j, k] = c * p - s * q, s * p + c * q
+                        follower[i, k], follower[j, k] = c * u - s * v, s * u + c * v
+        if worst < 1e-12:  # convergence is quadratic, so that sweep has finished the job
+            return
+
+
+@kernel
+def rescale(
+    first: int, last: int, blocks: Blocks, s: Array, z: Array, factors: Array, point: Array
+) -> bool:
+    """With S = L L', Z = M M' and M'L = U Λ V', Q is Λ^(-1/2) U'M'."""
+    room = np.empty((4, blocks.largest**2))
+    for block in range(first, last):
+        size, start = blocks.sizes[block], blocks.starts[block]
+        primal, dual, both = _corner(room, 0, size), _corner(room, 1, size), _corner(room, 2, size)
+        _unpack(s, start, primal)
+        _unpack(z, start, dual)
+        if not (_cholesky(primal) and _cholesky(dual)):
+            return False
+        _transpose(primal)
+        _transpose(dual)
+        _times(dual, primal, both)
+        if size > TINY:
+            _times(both, both, primal)
+            rotation = np.linalg.eigh(primal)[1].T
+            both, dual = rotation @ both, rotation @ dual
+        else:
+            _orthogonalise(both, dual)
+        for i in range(size):
+            square = 0.0
+            for j in range(size):
+                square += both[i, j] ** 2
+            if not square > 0:
+                return False
+            point[start + i * (i + 3) // 2] = np.sqrt(square)
+            weight = 1 / np.sqrt(np.sqrt(square))
+            for j in range(size):
+                factors[blocks.squares[block] + i * size + j] = dual[i, j] * weight
+    return True
+
+
+@kernel
+def congruence(
+    first: int,
+    last: int,
+    blocks: Blocks,
+    factors: Array,
+    transposed: bool,
+    packed: Array,
+    result: Array,
+) -> None:
+    room = np.empty((3, blocks.largest**2))
+    for block in range(first, last):
+        size, start, corner = blocks.sizes[block], blocks.starts[block], blocks.squares[block]
+        q, matrix, half = _corner(room, 0, size), _corner(room, 1, size), _corner(room, 2, size)
+        for i in range(size):
+            for j in range(size):
+                q[i, j] = factors[corner + (j * size + i if transposed else i * size + j)]
+        _unpack(packed, start, matrix)
+        _times(q, matrix, half)
+        _times(half, q, matrix)
+        for i in range(size):
+            for j in range(i):
+                result[start + j] = (matrix[i, j] + matrix[j, i]) * (1 / ROOT_TWO)
+            result[start + i] = matrix[i, i]
+            start += i + 1
+
+
+@kernel
+def step(
+    first: int, last: int, blocks: Blocks, point: Array, direction: Array, longest: float
+) -> float:
+    room, shortest = np.empty((2, blocks.largest**2)), longest
+    for block in range(first, last):
+        size, start = blocks.sizes[block], blocks.starts[block]
+        matrix, moved = _corner(room, 0, size), _corner(room, 1, size)
+        _unpack(direction, start, matrix)
+        # The test overshoots a little, so that the order of the blocks cannot change the answer.
+        length = min(longest, 1.001 * shortest)
+        for i in range(size):
+            for j in range(i + 1):
+                moved[i, j] = length * matrix[i, j]
+            moved[i, i] += point[start + i * (i + 3) // 2]
+        if not _cholesky(moved):  # far cheaper than eigenvalues, and most blocks pass
+            for i in range(size):
+                weight = 1 / np.sqrt(point[start + i * (i + 3) // 2])
+                for j in range(size):
+                    matrix[i, j] *= weight
+                    matrix[j, i] *= weight
+            shortest = min(shortest, 1 / max(-np.linalg.eigvalsh(matrix)[0], 1 / longest))
+    return shortest
+
+
+@kernel
+def corrected(
+    first: int,
+    last: int,
+    blocks: Blocks,
+    point: Array,
+    centre: float,
+    ds: Array,
+    dz: Array,
+    target: Array,
+) -> None:
+    room = np.empty((3, blocks.largest**2))
+    for block in range(first, last):
+        size, start = blocks.sizes[block], blocks.starts[block]
+        primal, dual, both = _corner(room, 0, size), _corner(room, 1, size), _corner(room, 2, size)
+        _unpack(ds, start, primal)
+        _unpack(dz, start, dual)
+        _times(primal, dual, both)
+        for i in range(size):
+            row, own = start + i * (i + 1) // 2, point[start + i * (i + 3) // 2]
+            for j in range(i):
+                other = point[start + j * (j + 3) // 2]
+                target[row + j] = -ROOT_TWO * (both[i, j] + both[j, i]) / (own + other)
+            target[row + i] = (centre - both[i, i]) / own - own
