@@ -56,6 +56,7 @@ def nominal(model: Model) -> Information:
     data = np.hstack([*means, parameter_table(model)])
     laws = start_laws(model)
     start = np.array([moments(law)[0][0] for law in laws])
+    start = np.where([state.integer for state in model.states], start.round(), start)
     return Information(start, laws, data, data, {}, np.zeros(data.shape[1], int))
 
 

@@ -19,6 +19,7 @@ from momentddp.program.matrix import Solution
 from polynomials import Array, Indices
 
 SPARE_STAGES = 16
+LONG_LP = 20_000  # rows, from which an interior point is the quicker way to a first basis
 # A schedule has few integers on a large LP, so plain branching beats sub-MIPs and strong branching.
 SEARCH = {
     "mip_heuristic_run_rins": False,
@@ -130,7 +131,7 @@ class LowerLevel:
 
     def _refill(self, stage: int, state: Array, limit: float) -> None:
         stages, design = self.stages, self.design
-        if self._solver is not None and stage < self._last:
+        if self._solver is not None and stage < self._last and self._carries(self._whole):
             # Frozen controls linger in a degenerate basis, and cutting them off would leave it
             # nearly singular. A nudge to the state makes the simplex method pivot them out.
             nudge = 1e-4 * stages.state_units * np.sin(1 + np.arange(stages.states))
@@ -207,6 +208,10 @@ class LowerLevel:
         old, carried = self._loaded, self._carries(problem)
         if self._solver is None or old is None:
             self._solver = LinearSolver(problem.program)
+            if len(problem.rows) > LONG_LP:
+                began = perf_counter()
+                self._solver.cross_over(limit)
+                limit -= perf_counter() - began
         elif carried:
             self._solver.update(problem.program)
         else:

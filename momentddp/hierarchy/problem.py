@@ -31,9 +31,8 @@ class Problem:
         own = self.columns - stage * stages.width
         at = np.flatnonzero((own >= 0) & (own < stages.states))
         values = state[own[at]] / stages.units[own[at]]
-        program = self.program.bounded(at, values, values)
-        program = replace(program, integer=program.integer & ~np.isin(own, own[at]))
-        return replace(self, program=program)
+        values = np.where(self.program.integer[at], values.round(), values)
+        return replace(self, program=self.program.bounded(at, values, values))
 
     def freed(self, rows: Indices) -> Problem:
         """Without the rows in a mask, though they keep their places."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from momentddp.errors import ModelError
-from momentddp.hierarchy.information import nominal, realised
+from momentddp.hierarchy.information import realised
 from momentddp.hierarchy.kalman import KalmanFilter, Observer
 from momentddp.hierarchy.levels import Design, Solve
 from momentddp.hierarchy.loop import Rules, Run, run_loop
@@ -137,7 +137,8 @@ class HierarchyResult:
             _deadline(upper_deadline, "`upper_deadline`"),
             _deadline(lower_deadline, "`lower_deadline`"),
         )
-        run = run_loop(self._stages, self._design, self._plan, information, observer, rules)
+        stages = Stages(model, information.expected)
+        run = run_loop(stages, self._design, self._plan, information, observer, rules)
         return announced(replace(self, _run=run))
 
     def simulate(self, n: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
@@ -181,10 +182,6 @@ class HierarchyResult:
             f"{levels['upper']} upper and {levels['lower']} lower solve(s)"
         )
         return "\n".join([head, *self._troubles()])
-
-    @cached_property
-    def _stages(self) -> Stages:
-        return Stages(self.model, nominal(self.model).expected)
 
     def _troubles(self) -> list[str]:
         failed: dict[tuple[str, str], list[Solve]] = {}

@@ -21,7 +21,9 @@ def solve_quadratic(problem: Problem, time_limit: float, gap: float = 1e-6) -> S
     draft, curved = Draft(problem.program), np.flatnonzero(problem.squares)
     squared = draft.power(curved, 2)
     draft.cost[squared] = problem.squares[curved]
-    found = solve_global(draft.program(), time_limit=time_limit, gap=gap)
+    # Tangent cuts settle convex squares; SCIP's NLP heuristics only multiply the time.
+    settings = {"nlp/disable": True}
+    found = solve_global(draft.program(), time_limit=time_limit, gap=gap, settings=settings)
     values = None if found.values is None else found.values[: len(problem.columns)]
     return replace(found, values=values)
 

@@ -74,8 +74,8 @@ class Stages:
         bad = ~np.isfinite(values) | (np.sign(values) * self._forbidden > 0)
         for at, i in np.argwhere(bad)[:1]:
             raise self._refusal(int(stages[at]), i, values[at, i])
-        count = len(self.row_of)
-        return values[:, :count], values[:, count : -self.width], values[:, -self.width :]
+        entries, rest = np.hsplit(values, [len(self.row_of)])
+        return entries, rest[:, : self.height], rest[:, self.height :]
 
     def _lifted(self, active: Indices, terminal: bool) -> list[Row]:
         """The cost, and then the other rows, of the stages or of the end."""
@@ -160,7 +160,7 @@ class Stages:
         """The sign that each coefficient must not have, if the problem is to be convex."""
         sides = {kink.symbol: 1 if kink.shape == "max" else -1 for kink in self._kinks}
         signs = np.zeros(len(self._owners))
-        signs[-self.width :] = -1
+        signs[len(signs) - self.width :] = -1
         for entry, (i, j) in enumerate(zip(self.row_of, self.column_of, strict=True)):
             row, symbol = self.rows[i], self.symbols[j]
             if symbol in sides and row.defines != symbol:
@@ -191,6 +191,13 @@ class Stages:
                 own &= self.column_of != j
                 size = sizes[own] @ reach[self.column_of[own]] + np.abs(constants[:, i]).max()
                 reach[j] = max(reach[j], size)
+        # A bound that dwarfs the other terms of a row stands for "none", and is no guide to size.
+        least = np.abs(constants).max(axis=0)
+        least[least == 0], least[-2:] = np.inf, np.inf
+        live = (sizes * reach[self.column_of] > 0) & (self.row_of < self.height - 2)
+        i, j = self.row_of[live], self.column_of[live]
+        np.minimum.at(least, i, sizes[live] * reach[j])
+        np.minimum.at(reach, j, 1e3 * np.maximum(least[i] / sizes[live], 1))
         self.units = np.where(self.integer, 1.0, unit(reach, 1e3))
         sizes *= self.units[self.column_of]
         largest = np.zeros(self.height)

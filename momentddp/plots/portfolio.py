@@ -16,9 +16,9 @@ def plot_generators(run: pd.DataFrame, capacities: Mapping[int, tuple[float, flo
     figure, axes = style.panels(len(capacities), size=(6.4, 1.7))
     for panel, (i, (least, most)) in zip(axes, capacities.items(), strict=True):
         time, on = run["minutes"], run[f"on_{i}"]
-        panel.fill_between(
-            time, least * on, most * on, color=style.SKY, alpha=0.2, lw=0, label="range while on"
-        )
+        band = panel.fill_between(time, least * on, most * on, step="post", color=style.SKY, lw=0)
+        band.set(alpha=0.2, label="range while on")
+        panel.set_ylim(-0.06 * most, 1.06 * most)
         panel.plot(time, run[f"setpoint_{i}"], color=style.ORANGE, lw=0.7, label="setpoint")
         panel.plot(time, run[f"power_{i}"], color=style.BLUE, lw=1.4, label="power")
         panel.set_ylabel(f"generator {i} [MW]", fontsize=9)

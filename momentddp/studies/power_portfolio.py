@@ -82,13 +82,18 @@ def portfolio(
     step: float = 5,
     block: float = BLOCK,
     noise: float = 0,
+    penalties: tuple[float, float] = (0, 0),
 ) -> Model:
     """A stage for each value of the `reference` and the `wind`, in MW; both default to synthetic.
 
     Stages last `step` seconds, and generators switch every `block` seconds. `noise` is the
-    deviation in MW of an unobserved error on each setpoint. The generators start at rest, and
+    deviation in MW of an unobserved error on each setpoint. `penalties` price each move of a
+    setpoint by its size and its square, in EUR/MW and EUR/MW². The generators start at rest, and
     share the first net demand in merit order.
     """
+    prices = checks.numbers(penalties, "The penalties")
+    if prices.shape != (2,) or (prices < 0).any():
+        raise ModelError(f"The penalties must be two numbers of at least 0, not {penalties!r:.80}.")
     held = stages_in(block, step, "The block")
     if reference is None and wind is None:
         reference = portfolio_profiles(step).reference
@@ -103,7 +108,7 @@ def portfolio(
     setpoints = _merit_order(m.parameters[0].values[0] - m.parameters[1].values[0])
     switches = range(0, len(given), held)
     switching = m.parameter("switching", np.isin(np.arange(len(given)), switches))
-    hourly = once = 0
+    hourly = once = wear = 0
     for i, (unit, first) in enumerate(zip(GENERATORS, setpoints, strict=True), start=1):
         setpoint = m.control(f"setpoint_{i}", 0, unit.most, unit="MW")
         on, start, stop = (
@@ -128,8 +133,9 @@ def portfolio(
         total += power
         hourly += unit.price * power + unit.running_cost * on
         once += unit.start_cost * start
+        wear += prices[0] * sympy.Abs(move) + prices[1] * move**2
     hourly += IMBALANCE_PRICE * sympy.Abs(total - sold)
-    m.minimize(step / 3600 * hourly + switching * once)
+    m.minimize(step / 3600 * hourly + switching * once + wear)
     return m
 
 

@@ -223,3 +223,29 @@ def test_a_start_is_paid_once_and_a_last_block_may_be_short(integer):
     result = md.solve_hierarchy(m, block=4)
     assert result.schedule["on"].tolist() == [0, 1, 1]
     assert result.cost == pytest.approx(3 - 3.6) == result.solves["cost"][0]
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e12])
+def test_huge_bounds_stand_for_none(huge):
+    def cost(bound):
+        m = md.Model(24)
+        x, made, bought = m.state("x", 0, bound, initial=0), *(m.control(n, 0, bound) for n in "uv")
+        on = m.control("on", 0, 1, integer=True)
+        m.constraint(made <= on)
+        m.dynamics(x, x + made + bought - 0.4)
+        m.minimize(m.parameter("p", 1 + np.sin(np.arange(24) / 3)) * made + on / 9 + 5 * bought)
+        return md.solve_hierarchy(m, block=4, upper_step=2, lower_horizon=3).cost
+
+    assert cost(huge) == pytest.approx(cost(50))
+
+
+def test_models_without_continuous_variables():
+    m = md.Model(8)
+    used, on = m.state("used", 0, 6, initial=0, integer=True), m.control("on", 0, 2, integer=True)
+    m.dynamics(used, used + on)
+    m.maximize(m.parameter("gain", [1, 1, 0, 5, 2, 1, 9, -9]) * on)
+    result = md.solve_hierarchy(m, block=2, lower_horizon=3)
+    assert result.schedule["on"].tolist() == [0, 2, 1, 0] and result.cost == 13
+    constant = md.Model(2)
+    constant.minimize(3)
+    assert md.solve_hierarchy(constant, block=1).cost == 6

@@ -52,7 +52,7 @@ def test_the_command_reads_files(tmp_path):
     file = tmp_path / "plan.csv"
     pd.DataFrame({"sold": [20, 22, 21, 20], "wind": [3, 4, 2, 3]}, times).to_csv(file)
     words = [f"--reference={file}", "--column=sold", f"--wind={file}", "--wind-column=wind"]
-    found = report(*words, "--hours=1")
+    found = report(*words, "--hours=1", "--noise=0.001", "--penalty-1=0.001")
     assert not any("Synthetic" in note for note in found.notes)
     table = found.tables["wind_known"]
     assert table[["reference", "wind"]][7::15].T.to_numpy().tolist() == [

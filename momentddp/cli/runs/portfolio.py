@@ -36,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--update", float, 4500, "SECONDS", "when the wind forecast is corrected"),
         ("--noise", float, 0, "MW", "the deviation of an error on each setpoint"),
         ("--sensor-noise", float, None, "MW", "measure each generator's power, and filter it"),
+        ("--penalty-1", float, 0, "EUR/MW", "on each move of a setpoint"),
+        ("--penalty-2", float, 0, "EUR/MW²", "on its square"),
         ("--time-limit", float, None, "SECONDS", "for each solve of the upper level"),
         ("--seed", int, 0, "N", "for the synthetic profiles and the noise"),
     ]:
@@ -108,7 +110,12 @@ def _runs(
     wrong = (profiles.forecast != profiles.wind).any()
     update = stages_in(args.update, args.step, "--update") if wrong else 0
     model = portfolio(
-        profiles.reference, profiles.wind, step=args.step, block=args.block, noise=args.noise
+        profiles.reference,
+        profiles.wind,
+        step=args.step,
+        block=args.block,
+        noise=args.noise,
+        penalties=(args.penalty_1, args.penalty_2),
     )
     begin(KNOWN)
     planned = solve_hierarchy(
@@ -166,8 +173,8 @@ def _findings(results: dict[str, HierarchyResult]) -> list[tuple[str, str, str]]
         saving = 1 - results[AGAIN].cost / results[ONCE].cost
         rows.append(("saving", f"{saving:.1%}", "from rescheduling"))
     seconds = pd.concat([result.solves for result in results.values()]).groupby("level")["seconds"]
-    for level, scale, unit in (("upper", 1, "s"), ("lower", 1e3, "ms")):
-        times = scale * seconds.get_group(level)
+    for level, taken in seconds:
+        times, unit = (taken, "s") if level == "upper" else (1000 * taken, "ms")
         detail = f"the mean of {len(times)} solve(s); the longest took {times.max():.3g} {unit}"
         rows.append((f"{level} level", f"{times.mean():.3g} {unit}", detail))
     return rows
