@@ -121,12 +121,12 @@ def compare(
     bound = max((b for b in (certified, *proven) if b is not None), default=None)
     findings, rows = [], []
     if bound is not None:
-        kind = "certified by Moment DDP" if bound == certified else "to the solvers' tolerances"
+        kind = "certified" if bound == certified else "to solver tolerance"
         findings.append(("bound", f"{bound:,.2f} EUR", f"no plan costs less; {kind}"))
     for name, result in results.items():
         gap = float("nan") if bound is None else relative_gap(result.cost, bound, model.sense)
         above = "" if bound is None else f"gap {100 * gap:.3g}%; "
-        meaning = f"{above}{variants[name].meaning}; {seconds[name]:.1f} s"
+        meaning = f"{above}{variants[name].meaning}"
         findings.append((name, f"{result.cost:,.2f} EUR", meaning))
         rows.append((name, result.cost, gap, seconds[name], result.status))
     notes = ["Costs are those of the true model; a negative one is a profit.", market[1]]
@@ -152,7 +152,8 @@ def _run(
     variants: Mapping[str, Variant], quiet: bool
 ) -> tuple[dict[str, Any], dict[str, float], bool]:
     """The results and their times; an interrupt keeps those that there are."""
-    results, seconds = {}, {}
+    results: dict[str, Any] = {}
+    seconds: dict[str, float] = {}
     for i, (name, variant) in enumerate(variants.items(), start=1):
         if not quiet:
             print(f"[{i}/{len(variants)}] {name}", file=sys.stderr, flush=True)

@@ -100,10 +100,13 @@ def _tangents(
     slopes = _slopes(draft.lower[x], draft.upper[x], k, tangents)
     least, most = _intercepts(draft.lower[x], draft.upper[x], k, slopes)
     scaled = (switch >= 0) & (np.arange(tangents + 1) < tangents)[:, None]
-    terms = [(w, 1), (x, -slopes), (np.maximum(switch, 0), np.where(scaled, -least, 0))]
+    terms: Terms = [(w, 1), (x, -slopes), (np.maximum(switch, 0), np.where(scaled, -least, 0))]
     rows = slopes != 0  # the column's own bounds say the rest
     draft.rows(
-        [tuple(np.broadcast_to(part, rows.shape)[rows] for part in term) for term in terms],
+        [
+            (np.broadcast_to(c, rows.shape)[rows], np.broadcast_to(v, rows.shape)[rows])
+            for c, v in terms
+        ],
         np.where(scaled, 0, least)[rows],
         np.where(scaled, np.inf, most)[rows],
     )

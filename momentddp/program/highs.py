@@ -23,6 +23,10 @@ STATUSES = {
 class LinearSolver:
     """One linear `Program`, changed in place. Each LP starts from the last basis."""
 
+    program: Program
+    duals: Array  # of the rows, after an LP
+    _unit: float
+
     def __init__(self, program: Program, **options: Any) -> None:
         import highspy
 

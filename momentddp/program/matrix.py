@@ -48,7 +48,7 @@ class Program:
     def cost_unit(self) -> float:
         """What solvers divide the cost by, so that their absolute tolerances suit it."""
         reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        sizes = np.abs(self.cost) * np.where(np.isfinite(reach), reach, 1)
+        sizes = np.abs(self.cost) * np.where(np.isfinite(reach), np.minimum(reach, 1e4), 1)
         sizes = sizes[sizes > 1e-6 * sizes.max(initial=0)]
         return float(unit(np.median(sizes), 1e4)) if len(sizes) else 1.0
 

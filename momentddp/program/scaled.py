@@ -13,6 +13,8 @@ from momentddp.model.table import Table, tabulate
 from momentddp.program.matrix import power_range, product_range, unit
 from polynomials import Array, Indices, terms
 
+DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another
+
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
@@ -26,7 +28,8 @@ class Scaled:
         """`shared` gives the radii of the first variables."""
         degree = max(2, table.exponents.sum(axis=1).max(initial=0))
         reach = np.maximum(-table.lower, table.upper).max(axis=0)
-        radius = np.where(table.integer, 1.0, unit(reach, 1e4 ** (1 / degree)))
+        radius = unit(_working_reach(table, reach), 1e4 ** (1 / degree))
+        radius[table.integer] = 1
         if shared is not None:
             radius[: len(shared)] = shared
         return Scaled(table, radius)
@@ -84,6 +87,25 @@ class Scaled:
         return ends[0].sum(axis=1), ends[1].sum(axis=1)
 
 
+def _working_reach(table: Table, reach: Array) -> Array:
+    """`reach`, cut down where a bound such as 1e9 only stands for none.
+
+    Scaled by such a bound, a variable would push the other terms of its rows under the solvers'
+    tolerances. So no variable is scaled down further than the smallest of those terms allows.
+    """
+    rows, exponents = table.places[0], table.exponents[table.places[1]]
+    weights = np.abs(table.entries).max(axis=0)
+    linear = np.flatnonzero((exponents.sum(axis=1) == 1) & (weights > 0) & (rows > 0))
+    columns, reach = exponents[linear].nonzero()[1], reach.copy()
+    for _ in range(3):  # from row to row
+        sizes = weights * terms.evaluate(exponents, reach, False)
+        smallest = np.full(len(table.names), np.inf)
+        np.minimum.at(smallest, rows[sizes > 0], sizes[sizes > 0])
+        allowed = np.maximum(DOMINANCE * smallest[rows[linear]] / weights[linear], 100)
+        np.minimum.at(reach, columns, allowed)
+    return reach
+
+
 @dataclass(frozen=True, eq=False)
 class Expanded:
     """A checked model, expanded once: windows are cut from it without sympy."""
@@ -124,20 +146,29 @@ class Expanded:
     def kinks(self) -> tuple[Kink, ...]:
         return self.running.table.kinks + self.final.table.kinks
 
+    @cached_property
+    def widths(self) -> Array:
+        """The working range of each state and control, to which tolerances are relative."""
+        table, known = self.running.table, len(self.model.variables)
+        widths = np.minimum(
+            table.upper.max(axis=0) - table.lower.min(axis=0), 256 * self.running.radius
+        )
+        return np.where(widths > 0, widths, self.running.radius)[:known]
+
+    @property
+    def state_widths(self) -> Array:
+        return self.widths[: len(self.model.states)]
+
     def scaled(self, states: Array) -> Array:
         anchor, radius = self.state_units
         return (states - anchor) / radius
-
-    def unscaled(self, states: Array) -> Array:
-        anchor, radius = self.state_units
-        return anchor + radius * states
 
     def reachable(self, start: Array, first: int, last: int) -> tuple[Array, Array]:
         """Scaled boxes (stages first..last, states) that hold every feasible path from `start`."""
         least, most = self.state_box
         lower, upper = (np.tile(ends, (last - first + 1, 1)) for ends in (least, most))
         lower[0] = upper[0] = self.scaled(start)
-        rounding = 1e-12 * (most - least)
+        rounding = 1e-12 * self.state_widths / self.state_units[1]
         for i in range(last - first if len(start) else 0):
             stage = np.array([first + i])
             box = self.running.box(stage, (lower[i], upper[i]))

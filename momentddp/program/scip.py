@@ -20,7 +20,8 @@ STATUSES = {
     "stallnodelimit": "node_limit",
     "userinterrupt": "interrupted",
 }
-SETTINGS = {"numerics/feastol": 1e-6, "limits/memory": 4000}
+# At its default tolerance, bound tightening makes the LP solver print warnings that none can mute.
+SETTINGS = {"limits/memory": 4000, "propagating/obbt/dualfeastol": 1e-7}
 
 
 def solve_global(

@@ -96,7 +96,7 @@ def window(
     anchor, radius = np.zeros(len(program.cost)), np.ones(len(program.cost))
     anchor[during.variables], radius[during.variables] = running.table.anchor, running.radius
     anchor[states], radius[states] = expanded.state_units
-    weights = model.discount ** (labels - first)
+    weights = np.power(model.discount, labels - first, dtype=float)
     return Window(
         program=replace(
             program,

@@ -58,7 +58,7 @@ def benders(head: Head, tail: Tail, guess: Array, limits: Limits, iterations: in
                 if cost < best.cost:
                     best = Outcome(status, near.plan.then(far.plan), cost)
                 rise = weight * (future(state) - before(state)) if len(before.cuts) else np.inf
-                tight = rise <= limits.tol * _size(cost, near.plan, discount)
+                tight = bool(rise <= limits.tol * _size(cost, near.plan, discount))
             history.append((min(bound, best.cost), best.cost, perf_counter()))
             if answer.row is None:
                 status = "failed" if far.status == "infeasible" else far.status

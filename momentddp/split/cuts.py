@@ -26,7 +26,7 @@ def in_monomials(future: CostToGo, rows: Array) -> Array:
         return rows
     plain = Basis(future.basis.exponents)
     monomials = plain.polynomial(np.eye(len(plain))).in_basis(chebyshev=True)
-    return np.linalg.solve(future.basis.coefficients(monomials).T, rows.T).T
+    return np.linalg.solve(future.basis.coefficients(monomials).T, rows.T).T.astype(float)
 
 
 def ending_on(head: Window, future: CostToGo, discount: float) -> Window:

@@ -10,10 +10,10 @@ import numpy as np
 from momentddp.errors import InfeasibleError
 from momentddp.program.envelopes import Envelopes, relax
 from momentddp.program.matrix import Program
+from momentddp.program.paths import paths_frame
 from momentddp.program.window import Window, window
 from momentddp.split.exact import solve_program
 from momentddp.split.problem import Limits, Plan, Problem
-from momentddp.program.paths import paths_frame
 from polynomials import Indices
 
 SECONDS = 20.0  # for all the solves of a diagnosis; what they leave unproven is left unsaid

@@ -123,11 +123,8 @@ def _fixed(program: Program, values: Array) -> Program:
 def _unpaid(problem: Problem, plan: Plan) -> float:
     """What the plan's exact stages cost beyond their claim; infinite if they end elsewhere."""
     true = walk(problem, plan.first, plan.states[0], plan.controls[: plan.exact])
-    least, most = (problem.expanded.unscaled(ends) for ends in problem.expanded.state_box)
-    if (
-        true is None
-        or (abs(true.states[-1] - plan.states[plan.exact]) > 1e-6 * (most - least)).any()
-    ):
+    slack = 1e-6 * problem.expanded.state_widths
+    if true is None or (abs(true.states[-1] - plan.states[plan.exact]) > slack).any():
         return np.inf
     paid = plan.exact + (plan.first + plan.exact == problem.horizon)
     excess = float(np.sum(true.costs[:paid] - plan.costs[:paid]))

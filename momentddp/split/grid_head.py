@@ -29,7 +29,7 @@ def solve_on_grid(
     future: CostToGo | None,
     options: Mapping[str, Any],
 ) -> Outcome:
-    """Stages first..last-1, ending on `future` or else on the model's own end. It proves nothing."""
+    """Stages first..last-1, ending on `future` or on the model's own end. It proves nothing."""
     from momentddp.grid import solve_grid
 
     model = _stages(problem, first, last, state)

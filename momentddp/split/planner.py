@@ -14,7 +14,7 @@ from momentddp.program.envelopes import Envelopes, relax, worst_errors
 from momentddp.program.window import Window, window
 from momentddp.split.benders import Split, benders
 from momentddp.split.cuts import ending_on
-from momentddp.split.exact import solve_window
+from momentddp.split.exact import LOCAL_NODES, solve_window
 from momentddp.split.grid_head import solve_on_grid
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.tail import Tail
@@ -92,7 +92,9 @@ class Planner:
         if middle == last:
             return Split.at_once(head(None, limits))
         if settings.cost_to_go is not None:
-            return Split.at_once(head(settings.cost_to_go(middle), limits))
+            # Good cuts leave many near ties, whose proof is slow, and only the first bound is used.
+            effort = replace(limits, nodes=LOCAL_NODES) if first else limits
+            return Split.at_once(head(settings.cost_to_go(middle), effort))
         if settings.envelopes.cells > 1 or (middle > first and not settings.decompose):
             build = partial(self._one_piece, first, middle, last, state)
             method = settings.head if middle > first else "global"
@@ -145,10 +147,10 @@ class Planner:
     def _tail_for(self, first: int, middle: int, last: int, state: Array) -> Tail:
         """The last tail, moved on, while it has the same end and bounds and is mostly ahead."""
         tail = self._tail
-        if tail is not None and not self._tighten and tail.window.last == last:
-            if 0 <= 4 * (middle - tail.window.first) <= last - middle:
-                tail.begin_at(middle)
-                return tail
+        same = tail is not None and not self._tighten and tail.window.last == last
+        if tail is not None and same and 0 <= 4 * (middle - tail.window.first) <= last - middle:
+            tail.begin_at(middle)
+            return tail
         boxes = self._boxes(first, middle, last, state)
         envelopes = replace(self.settings.envelopes, cells=1, keep_integers=False)
         self._tail = Tail(self.problem, middle, last, envelopes, boxes)

@@ -56,7 +56,7 @@ def prepare(model: Any, initial: Any, caller: str) -> Problem:
     if model.horizon is None:
         raise ModelError(f"{caller} needs a finite horizon. solve_grid takes an infinite one.")
     numeric = Numeric(model)
-    varies = (numeric.lower < numeric.upper).any(axis=0)[len(model.variables) :]
+    varies = (numeric.upper - numeric.lower).max(axis=0)[len(model.variables) :]
     for i in np.flatnonzero(varies):
         raise ModelError(
             f"{caller} takes deterministic models, but '{model.noise_symbols[i]}' is noise. "

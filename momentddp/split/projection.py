@@ -14,7 +14,7 @@ from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.truth import move, tidy, walk
 from polynomials import Array
 
-# How far the true state may drift from an exact plan, and from a relaxed one, as shares of its range.
+# The share of its range by which a state may drift from an exact plan, and from a relaxed one.
 DRIFT = 1e-5, 1e-2
 CONTROL_WEIGHT = 1e-4  # against the states, in the distance to a plan
 
@@ -28,7 +28,7 @@ def project(problem: Problem, plan: Plan, stages: int, limits: Limits) -> Outcom
     from this start.
     """
     model, first = problem.model, plan.first
-    width = np.array([state.upper - state.lower for state in model.states])
+    width = problem.expanded.state_widths
     whole = np.array([control.integer for control in model.controls], bool)
     planned = tidy(problem, first, plan.controls[:stages])
     true = Plan(
@@ -80,13 +80,14 @@ def _nearest(
     )
     draft = Draft(own.program)
     draft.cost[:], draft.offset = 0, 0.0
-    for columns, targets, weight in (
-        (own.states[1:], plan.states[a + 1 : b + 1], 1 / CONTROL_WEIGHT),
-        (own.controls, plan.controls[a:b], 1.0),
+    of_states, of_controls = np.split(problem.expanded.widths, [len(state)])
+    for columns, targets, widths, weight in (
+        (own.states[1:], plan.states[a + 1 : b + 1], of_states, 1 / CONTROL_WEIGHT),
+        (own.controls, plan.controls[a:b], of_controls, 1.0),
     ):
         lower, upper = draft.lower[columns], draft.upper[columns]
         targets = np.clip(own.scaled(columns, targets), lower, upper)
-        cost = weight / np.where(upper > lower, upper - lower, 1)
+        cost = weight * own.radius[columns] / widths
         distance = draft.columns(0, upper - lower, draft.stage[columns], cost=cost)
         for sign in (1, -1):
             draft.rows([(distance, 1), (columns, sign)], sign * targets)

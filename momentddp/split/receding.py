@@ -24,7 +24,7 @@ class Step:
 
 @dataclass
 class Run:
-    """`opening` is the solve at stage 0, and `pieces` are the true stages that each step applied."""
+    """`opening` is the solve at stage 0, and `pieces` are the true stages of each step."""
 
     opening: Split = field(default_factory=lambda: Split(Outcome("interrupted"), []))
     steps: list[Step] = field(default_factory=list)

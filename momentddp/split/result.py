@@ -120,7 +120,7 @@ class SplitResult(_Planned):
 
     @property
     def relaxed_cost(self) -> float:
-        """The best objective found for the split problem. Its tail is relaxed, so it is not true."""
+        """The best objective found for the split problem, whose tail is relaxed."""
         return float(self._history[-1, 1]) if len(self._history) else self.model.sense * np.inf
 
     @cached_property

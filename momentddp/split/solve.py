@@ -166,7 +166,8 @@ def _spans(
     ahead = horizon if lookahead is None else checks.count(lookahead, "`lookahead`", max(exact, 1))
     planned = exact if polynomial else ahead
     if control_stages is None:
-        return ahead, horizon if planned >= horizon else max(exact, 1)
+        # A head's last stages lean on the cuts most, so half of them are planned again.
+        return ahead, horizon if planned >= horizon else max(exact // (1 + polynomial), 1)
     applied = checks.count(control_stages, "`control_stages`")
     if planned < min(applied, horizon):
         name = "exact_stages" if polynomial else "lookahead"

@@ -64,8 +64,7 @@ class Tail:
         columns = self.window.states[self.skip]
         lower, upper = self.program.lower[columns], self.program.upper[columns]
         point = np.clip(self.window.scaled(columns, state), lower, upper)
-        least, most = self.problem.expanded.state_box
-        wiggle = WIGGLE * (most - least)
+        wiggle = WIGGLE * self.problem.expanded.state_widths / self.window.radius[columns]
         answer = self._solve(point, point, limits)
         if answer.outcome.status != "infeasible":
             return answer

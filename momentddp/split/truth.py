@@ -14,7 +14,7 @@ def tidy(problem: Problem, first: int, controls: Array) -> Array:
     model = problem.model
     own = slice(first, first + len(controls)), slice(len(model.states), len(model.variables))
     lower, upper = problem.numeric.lower[own], problem.numeric.upper[own]
-    width = np.where(upper > lower, upper - lower, 1)
+    width = problem.expanded.widths[own[1]]
     scale = 10.0 ** np.clip(10 - np.floor(np.log10(width)), 0, None)
     controls = np.round(controls * scale) / scale
     for end in (lower, upper):

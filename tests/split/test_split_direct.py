@@ -121,3 +121,14 @@ def test_finer_envelopes_close_in_on_the_optimum():
     costs = a**3 + a**2 - 0.15 * a + b**3 + b**2 - 0.5 * (0.3 + a) * b + (a + b - 0.4) ** 2
     errors = [costs.min() - md.solve_direct(m, method="linear", cells=c).cost for c in (1, 3, 9)]
     assert errors[0] > 3 * errors[1] > 9 * errors[2] > 0
+
+
+@pytest.mark.parametrize("method", ["local", "global", "linear"])
+@pytest.mark.parametrize("big", [1e3, 1e9, 1e12])
+def test_a_huge_bound_stands_for_none(method, big):
+    m = md.Model(3)
+    x = m.state("x", 0, big, initial=1)
+    make, buy = m.control("make", 0, 2), m.control("buy", 0, big)
+    m.dynamics(x, x + make + buy - m.parameter("demand", [1, 4, 3.5]))
+    m.minimize(make + 3 * buy + 0.1 * x)
+    assert md.solve_direct(m, method=method).cost == pytest.approx(6 + 4.5 + 0.3, abs=1e-6)

@@ -1,4 +1,4 @@
-"""Every route, on random models with kinks, integers, equalities and discounts, against enumeration."""
+"""Every route, on random models with kinks, integers and equalities, against enumeration."""
 
 import pytest
 

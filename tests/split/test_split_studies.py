@@ -56,7 +56,7 @@ def test_synthetic_prices_are_seeded():
 
 def test_run_hydro_with_three_reservoirs(tmp_path, capsys):
     pd.Series(synthetic_prices(10), name="price").to_csv(tmp_path / "mine.csv", index=False)
-    options = "--reservoirs 3 --exact-stages 3 --control-stages 3 --quiet".split()
+    options = ["--reservoirs", "3", "--exact-stages", "3", "--control-stages", "3", "--quiet"]
     out = tmp_path / "out"
     assert not main(["run", "hydro", *options, f"--prices={tmp_path / 'mine.csv'}", f"--out={out}"])
     printed = capsys.readouterr().out
@@ -68,5 +68,5 @@ def test_run_hydro_with_three_reservoirs(tmp_path, capsys):
 
 
 def test_run_power_to_gas_labels_synthetic_prices(capsys):
-    assert not main("run power-to-gas --hours 30 --exact-stages 6 --grid 0".split())
+    assert not main(["run", "power-to-gas", "--hours", "30", "--exact-stages", "6", "--grid", "0"])
     assert "synthetic" in capsys.readouterr().out

@@ -45,14 +45,15 @@ def run(args: argparse.Namespace) -> Report:
     cuts = solve(plant, method="horizon", order=1, cut_degree=2, progress=not args.quiet)
     if cuts.status == "interrupted":
         raise KeyboardInterrupt
-    exact = max(args.exact_stages, args.control_stages)
+    exact = max(args.exact_stages, 1)
     whole = partial(solve_direct, plant, method="local", progress=not args.quiet)
     variants = {
         "whole horizon": spot.Variant("IPOPT, a local optimum", whole),
         **spot.split_variants(split, args),
         "polynomial cuts": spot.Variant(
-            f"{exact} exact hours before Moment DDP's cuts",
-            partial(split, exact_stages=exact, tail=cuts),
+            f"{exact} exact hours, every {max(exact // 2, 1)} h",
+            # The cuts are certified already, so a proof for each head would add only time.
+            partial(split, exact_stages=exact, control_stages=None, tail=cuts, head="local"),
         ),
     }
     title = f"Pumped hydro: {args.reservoirs} reservoirs, {plant.horizon} hours"
