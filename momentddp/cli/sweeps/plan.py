@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from momentddp.model import Model
 
 MAX_RUNS = 10_000
-SOLVE_OPTIONS = set(moment.OPTIONS) - {"checkpoint", "resume"}
+_NOT_SWEPT = {"checkpoint", "resume", "paths", "lookahead"}  # of Moment DDP's options
 
 Axes = dict[str, list[Any]]
 
@@ -74,8 +74,9 @@ def add_options(parser: argparse.ArgumentParser, target: ModuleType | None) -> N
             group._add_action(Several(action) if plain else action)
     group = parser.add_argument_group("Moment DDP")
     for action in method._actions:
-        if action.dest in SOLVE_OPTIONS:
+        if action.dest not in _NOT_SWEPT:
             group._add_action(Several(action))
+    parser.set_defaults(solve_options={action.dest for action in group._group_actions})
 
 
 def parameter_values(text: str) -> tuple[str, list[float]]:
@@ -91,8 +92,8 @@ def parameter_values(text: str) -> tuple[str, list[float]]:
 
 def plan(build: Callable[[argparse.Namespace], Model], args: argparse.Namespace) -> list[Run]:
     """Every combination. A model that cannot be built fails its own runs, unless all do."""
-    options = {name: values for name, values in args.axes.items() if name in SOLVE_OPTIONS}
-    study = {name: values for name, values in args.axes.items() if name not in SOLVE_OPTIONS}
+    options = {name: values for name, values in args.axes.items() if name in args.solve_options}
+    study = {name: values for name, values in args.axes.items() if name not in args.solve_options}
     parameters = {f"parameter {name}": values for name, values in args.parameter}
     axes = study | parameters | options
     if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
