@@ -23,7 +23,7 @@ def atoms(basis: Basis, moments: Array, tolerance: float = 1e-5) -> Array | None
         return np.zeros((1, 0))
     sizes = np.searchsorted(basis.degrees, np.arange(basis.degree // 2 + 1), side="right")
     whole = moment_matrix(basis, moments / moments[0], sizes[-1])
-    ranks = [np.sum(np.linalg.eigvalsh(whole[:n, :n]) > tolerance) for n in sizes]
+    ranks = [int(np.sum(np.linalg.eigvalsh(whole[:n, :n]) > tolerance)) for n in sizes]
     for size, rank, larger in zip(sizes, ranks, ranks[1:], strict=False):
         if rank == larger:
             values, vectors = np.linalg.eigh(whole[:size, :size])

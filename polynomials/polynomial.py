@@ -216,7 +216,7 @@ class Polynomial:
         """p(inner(z)), where the stack `inner` has a row for each variable of p."""
         own, total = inner.variables, inner.variables + self.variables
         result, wide = self.embedded(range(own, total), total), inner.embedded(range(own), total)
-        for variable in np.flatnonzero(self.exponents.any(axis=0)):
+        for variable in np.flatnonzero(self.exponents.any(axis=0)).tolist():
             result = result.substituted(own + variable, wide[variable])
         return result.restricted(range(own))
 

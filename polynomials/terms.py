@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[Any]
+Array = NDArray[Any]  # of floats
+Indices = NDArray[Any]  # of integers or booleans
 
 EXPONENT = np.int16
 

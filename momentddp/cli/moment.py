@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,6 @@ from momentddp.errors import ModelError
 
 if TYPE_CHECKING:
     from momentddp.model import Model
-
-OPTIONS = ["order", "cut_degree", "method", "solver", "sparse", "convex_cuts", "cone", "span", "tol", "max_iterations", "time_limit", "seed", "checkpoint", "resume"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +72,8 @@ def run(
 
     if args.paths < 0 or args.lookahead < 1:
         raise ModelError("--paths must be at least 0, and --lookahead at least 1.")
-    options = {name: getattr(args, name) for name in OPTIONS if getattr(args, name) is not None}
+    known = inspect.signature(solve).parameters
+    options = {name: x for name, x in vars(args).items() if name in known and x is not None}
     result = solve(model, **options, progress=not args.quiet)
     figures, tables = result.figures(), {"history": result.history}
     if stages:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-Array = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Array = NDArray[Any]  # of floats
+Integers = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
 

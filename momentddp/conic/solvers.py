@@ -22,9 +22,10 @@ DIRECT = ("clarabel", "schur")
 CONES = ("sos", "sdsos", "dsos")
 
 # Clarabel factors a dense matrix with a row for each entry of a block, and "schur" one with a row
-# for each moment. Below this sum of cubes, that saves less than loading the kernels takes.
+# for each moment. Below this sum of cubes, and this many nonzeros, Clarabel is done before our
+# kernels have loaded.
 SMALL_WORK = 1e8
-MANY_ROWS = 25_000
+FEW_NONZEROS = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Solver:
     cone: str = "sos"
     tolerance: float = 1e-8
     deadline: float = np.inf
+    large: bool = False  # the job as a whole is worth loading the kernels for
 
     @staticmethod
     def named(name: str) -> Solver:
@@ -59,12 +61,11 @@ class Solver:
         import_module("momentddp.conic.cvxpy").check(inner)
         return Solver(f"cvxpy:{inner}")
 
-    def first_choice(self, blocks: ArrayLike, linear: int) -> str:
+    def first_choice(self, blocks: ArrayLike, nonzeros: float) -> str:
         if self.name != "auto":
             return self.name
-        entries = _entries(blocks)
-        small = np.sum(entries**3) < SMALL_WORK and linear + entries.sum() < MANY_ROWS
-        return "clarabel" if small else "schur"
+        small = np.sum(_entries(blocks) ** 3) < SMALL_WORK and nonzeros < FEW_NONZEROS
+        return "clarabel" if small and not self.large else "schur"
 
     def solve(self, problem: ConicProblem) -> Answer:
         """The best answer found; a `SolverError` if no solver returned finite numbers."""
@@ -97,7 +98,7 @@ class Solver:
         return replace(best, attempts=attempts)
 
     def _attempts(self, problem: ConicProblem) -> Iterator[tuple[str, bool]]:
-        first = self.first_choice(problem.blocks, problem.linear)
+        first = self.first_choice(problem.blocks, problem.G.nnz)
         yield first, False
         if first in DIRECT:
             yield first, True

@@ -47,7 +47,7 @@ def check_feasible(run: Run) -> None:
 
 
 def explain(compiler: Compiler, plan: Plan | None, start: Array | None) -> InfeasibleError:
-    """The error for a model that is known to be infeasible, from its law or from the point `start`."""
+    """The error for a model known to be infeasible, from its law or from the point `start`."""
     model, horizon = compiler.model, compiler.horizon
     laws = [state.initial for state in model.states]
     random = any(law.support[0] < law.support[1] for law in laws)
@@ -110,7 +110,11 @@ class _Proof:
                 return t
             ends = [end for b in shape.branches() for m in b.moves for end in (m.lower, m.upper)]
             ends += [
-                end for o in shape.outcomes if o.lattice for end in np.vstack(o.lattice.targets)
+                end
+                for o in shape.outcomes
+                if o.lattice
+                for part in o.lattice.targets
+                for end in part
             ]
             here = (np.min(ends, axis=0), np.max(ends, axis=0)) if ends and t < last else here
         return None
@@ -129,9 +133,8 @@ class _Proof:
             return any(stage.shape.empty for stage in stages[: last + 1])
         try:
             known = self.plan
-            plan = choose_plan(
-                compiler, stages, None, known and known.cut_degree, known and known.sparse, False
-            )
+            degree, sparse = (known.cut_degree, known.sparse) if known else (None, None)
+            plan = choose_plan(compiler, stages, None, degree, sparse, False)
             plan = replace(plan, order=max(plan.order, known.order)) if known else plan
             refuse_unless_it_fits(plan, *sizes(plan, stages[: last + 1]), Solver())
         except ModelError:
@@ -155,7 +158,7 @@ def _bounds(compiler: Compiler) -> frozenset[str]:
 
 
 def _certified(window: Window, solver: Solver) -> bool:
-    """Whether a costless window's cut, which is <= 0 at every feasible state, has a positive mean."""
+    """Whether a costless window's cut, which is <= 0 at feasible states, has a positive mean."""
     try:
         solution = solver.solve(window.problem).solution
     except SolverError:

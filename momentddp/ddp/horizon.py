@@ -43,7 +43,7 @@ def relax_horizon(run: Run) -> float:
             known.moments[stop] = outgoing / max(outgoing[0], 1e-300)
         if start == 0:
             relaxed, known.moments[0] = window.objective(solution), run.start
-            run.update_bound(split=False)
+            run.update_bound()
             if window.violation(solution) > 1e-8:
                 check_feasible(run)
             # Only now is it known how small the optimum is beside the costs on the box.

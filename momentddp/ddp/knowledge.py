@@ -49,6 +49,10 @@ class Knowledge:
     history: list[Row] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
 
+    @staticmethod
+    def first(values: list[CostToGo]) -> Knowledge:
+        return Knowledge(values, np.full((len(values), len(values[0].basis)), np.nan))
+
     @property
     def latest(self) -> Row:
         return self.history[-1] if self.history else Row(0, self.bound, np.nan, np.nan, 0.0, np.nan)
@@ -83,7 +87,7 @@ class Knowledge:
         self.values[stage] = replace(value, fences=np.vstack([value.fences[keep], fence]))
 
     def select(self, stage: int, states: Array, margin: float) -> None:
-        """Keep the cuts that are needed, to within `margin`, at the visited or some fixed states."""
+        """Keep the cuts needed, to within `margin`, at the visited or some fixed states."""
         value = self.values[stage]
         self.visited[stage] = np.unique(
             np.vstack([self.visited.get(stage, states), states]), axis=0

@@ -105,7 +105,7 @@ def _relaxations(
 
 
 def _points(window: Window, solution: Solution) -> tuple[list[Array], bool]:
-    """The controls at the atoms, or at the mean of a measure that is not flat; and whether all are."""
+    """The controls at each measure's atoms, or else at its mean; and whether all were flat."""
     model, table = window.relaxation.model, window.relaxation.compiler.running.table
     controls, points, flat = slice(len(model.states), len(model.variables)), [], True
     for placed in window.junctions[0].outcomes[0]:

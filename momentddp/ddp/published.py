@@ -23,7 +23,7 @@ def moment_ddp(run: Run) -> Iterations:
     least = np.inf
     while True:
         backward(run, stages)
-        run.update_bound(split=False)
+        run.update_bound()
         relaxed = forward(run, stages)
         least = np.fmin(least, relaxed)
         gaps.append(run.gap(least))

@@ -21,10 +21,11 @@ from polynomials import Array, Polynomial
 MAX_BRANCHES = 48  # of an outcome
 MAX_MOMENTS = 1200  # of an outcome, over its branches
 MAX_CELLS = 32
+SHARE = 0.02  # of the widest spread, from which a branch is worth halving
 
 
 def refine_branches(run: Run, stage: int, solved: Solved) -> None:
-    """In each outcome, halve the branch whose mass is most spread out."""
+    """In each outcome, halve the branches whose mass is most spread out."""
     outcomes = [(own, solution) for _, w, solution in solved for own in w.junctions[0].outcomes]
     for index, (alternatives, solution) in enumerate(outcomes):
         outcome = run.relaxation.stages[stage].shape.outcomes[index]
@@ -37,12 +38,16 @@ def refine_branches(run: Run, stage: int, solved: Solved) -> None:
         ):
             continue
         options = [
-            (spread, Split(stage, index, outcome.branches.index(piece.branch), *where))
+            (spread, Split(stage, index, outcome.branches.index(piece.branch), along, at, ahead))
             for piece, moments in placed
-            for spread, *where in _spreads(run.relaxation, stage, piece, moments)
+            for spread, along, at, ahead in _spreads(run.relaxation, stage, piece, moments)
         ]
-        if options:
-            split = max(options)[1]
+        best = {split.branch: (spread, split) for spread, split in sorted(options)}
+        widest = sorted(best.values(), reverse=True)[: 1 + len(best) // 2]
+        # From the last, so that a split does not renumber the branches still to be split.
+        for split in sorted(
+            (s for spread, s in widest if spread >= SHARE * widest[0][0]), reverse=True
+        ):
             run.split(split)
             run.known.splits.append(split)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ import sympy
 from momentddp.conic import Solver
 from momentddp.ddp import saving, wording
 from momentddp.ddp.knowledge import Knowledge, Row
+from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
@@ -33,16 +34,6 @@ if TYPE_CHECKING:
     from momentddp.simulation import Simulation
 
 
-@dataclass(frozen=True)
-class Setup:
-    method: str
-    solver: str
-    cone: str
-    convex_cuts: bool
-    span: int
-    tol: float
-
-
 class Result:
     """A certified `bound`, the cuts of every stage, and the policy that they define.
 
@@ -54,7 +45,7 @@ class Result:
         self,
         model: Model,
         plan: Plan,
-        setup: Setup,
+        options: Options,
         known: Knowledge,
         status: str,
         floor: float,
@@ -62,27 +53,28 @@ class Result:
     ) -> None:
         self.model, self.status = model, status
         self.method, self.order, self.cut_degree, self.sparse = (
-            setup.method,
+            options.method,
             plan.order,
             plan.cut_degree,
             plan.sparse,
         )
-        self._plan, self._setup, self._known, self._floor = plan, setup, known, floor
+        self._plan, self._options, self._known, self._floor = plan, options, known, floor
         self._relaxation = relaxation
+        self._plant: Any = None  # kept, because it holds the policy's compiled programs
 
     @property
     def bound(self) -> float:
-        """No policy has a better expected objective: a lower bound, or an upper one if maximising."""
+        """No policy does better on average: a lower bound, or an upper one when maximising."""
         return self.model.sense * self._known.bound + 0.0
 
     @property
     def relaxed_cost(self) -> float:
-        """The paper's "upper bound". It bounds the relaxation only, and can pass the true optimum."""
+        """The paper's "upper bound". It bounds the relaxation only, and can pass the optimum."""
         return self.model.sense * self._known.latest.relaxed_cost
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row an iteration. `gap` is relative: to `policy_cost` for "auto", else `relaxed_cost`."""
+        """By iteration. The relative `gap` is to `policy_cost` for "auto", else `relaxed_cost`."""
         import pandas as pd
 
         table = pd.DataFrame(self._known.history, columns=Row._fields)
@@ -224,7 +216,7 @@ class Result:
         meta, arrays = saving.flatten(self._known)
         meta |= {
             "plan": asdict(self._plan),
-            "setup": asdict(self._setup),
+            "setup": asdict(self._options),
             "status": self.status,
             "floor": self._floor,
         }
@@ -247,7 +239,8 @@ class Result:
         rows = (
             "".join(cell.format(escape(text)) for text in row) for row in wording.findings(self)
         )
-        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{escape(wording.verdict(self))}</p>"
+        table = "</tr><tr>".join(rows)
+        return f"<table><tr>{table}</tr></table><p>{escape(wording.verdict(self))}</p>"
 
     def _symbolic(self, stage: int, rows: Array) -> list[sympy.Expr]:
         value = self.cost_to_go(stage)
@@ -258,8 +251,6 @@ class Result:
             )
         ]
         return [to_sympy(value.basis.polynomial(row), scaled) for row in rows]
-
-    _plant: Any = None
 
     def _run(self, executor: Any = None) -> Run:
         """A run on a copy of the knowledge, so that nothing changes this result."""
@@ -274,8 +265,8 @@ class Result:
         run = Run(
             self._relaxation,
             self._known.copy(),
+            self._options,
             Solver(),
-            self._setup.tol,
             checked_executor(executor),
         )
         if fresh:
@@ -295,5 +286,5 @@ def restore(saved: Archive) -> Result:
         raise ValueError("the relaxation does not match the model")
     known = saving.unflatten(plan, (model.horizon or 0) + 1, meta, saved.arrays)
     return Result(
-        model, plan, Setup(**meta["setup"]), known, str(meta["status"]), float(meta["floor"])
+        model, plan, Options(**meta["setup"]), known, str(meta["status"]), float(meta["floor"])
     )

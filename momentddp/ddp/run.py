@@ -15,6 +15,7 @@ from momentddp.conic import ConicProblem, Solution, Solver
 from momentddp.conic.solvers import Answer
 from momentddp.ddp.bound import certified_mean
 from momentddp.ddp.knowledge import Knowledge, Split
+from momentddp.ddp.options import Options
 from momentddp.errors import MomentDDPError, SolverError
 from momentddp.model.numeric import Numeric
 from momentddp.model.stages.branch import halves
@@ -55,22 +56,23 @@ class Infeasible(Exception):
 
 
 class Run:
+    """If it `adapts`, the solver's tolerance follows the run's."""
+
     def __init__(
         self,
         relaxation: Relaxation,
         known: Knowledge,
+        options: Options,
         solver: Solver,
-        tol: float = 1e-4,
         executor: Any = None,
-        span: int = 1,
+        adapts: bool = True,
     ) -> None:
-        self.relaxation, self.known, self.solver = relaxation, known, solver
-        self.model, self.tol, self.executor = relaxation.model, tol, executor
-        self.span = span
+        self.relaxation, self.known, self.options, self.solver = relaxation, known, options, solver
+        self.model, self.tol, self.span = relaxation.model, options.tol, options.span
+        self.executor, self.adapts = executor, adapts
         self.laws = [state.initial for state in self.model.states]
         self.start = relaxation.moments_of(self.laws)
         self.failure = ""  # the solvers' latest
-        self.adapts = False  # whether the solver's tolerance follows `tol`
         self.checked = False  # whether the costless relaxation has been tried
 
     @cached_property
@@ -105,7 +107,8 @@ class Run:
     def gap(self, cost: float) -> float:
         return relative_gap(cost, self.bound, 1, self.floor)
 
-    def update_bound(self, split: bool) -> None:
+    def update_bound(self) -> None:
+        split = self.options.method == "auto"  # the others report the best single cut, as published
         self.known.bound = max(self.bound, certified_mean(self.known.values[0], self.laws, split))
         if self.bound > self.relaxation.ceilings[0]:  # more than any feasible plan can cost
             raise Infeasible

@@ -27,6 +27,7 @@ from polynomials import Array
 
 BATCH = 4  # paths in an iteration; fixed, so that results do not depend on the workers
 EVIDENCE = 32  # paths that must agree before a random problem is called converged
+SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
 
 
@@ -45,6 +46,7 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
     if np.isnan(relaxed):
         relaxed = relax_horizon(run)
         yield Progress(np.nan, relaxed)
+        survey(run)
     random = bool(model.noises) or any(law.support[0] < law.support[1] for law in run.laws)
     evidence = Evidence(run, random)
     for iteration in count(len(history)):
@@ -62,11 +64,22 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
             yield Progress(run.gap(cost), relaxed, cost, "converged")
         fenced = [run.fence_path(p.states, p.dead_end) for p in paths if p.dead_end is not None]
         gain = backward(run, paths, residuals, MIXINGS[iteration % 2], evidence.loose)
-        run.update_bound(split=True)
+        run.update_bound()
         evidence.record(gain, any(fenced))
         if evidence.loose and refine_noise(run):
             evidence.forget()
         yield Progress(run.gap(cost), relaxed, cost, evidence.verdict())
+
+
+def survey(run: Run) -> None:
+    """Cut under uniform laws, so that the values are also good where no path will go."""
+    relaxation, states = run.relaxation, len(run.laws)
+    parts = min(4 if states == 1 else states > 0, SURVEY // relaxation.horizon)
+    for t in range(relaxation.last, -1, -1) if parts else ():
+        incoming = [relaxation.uniform(t, part, parts) for part in range(parts)]
+        for solved in run.solve_stage(t, incoming, mixing=MIXINGS[1]):
+            run.add_average(t, solved)
+    run.update_bound()
 
 
 def follow(policy: LookAhead, scenario: Scenarios, quick: bool, deadline: float) -> Path:
@@ -87,7 +100,7 @@ def follow(policy: LookAhead, scenario: Scenarios, quick: bool, deadline: float)
 
 
 def _residuals(run: Run, path: Path) -> Array:
-    """The discounted δ_t. The last decision sees the true terminal cost, so none is left after it."""
+    """The discounted δ_t. The last decision sees the true terminal cost, and leaves none."""
     values = run.known.values[:-1]
     if path.dead_end is not None:
         return np.full(len(values), np.inf)
@@ -167,7 +180,7 @@ class Evidence:
         margin = np.std(recent) / np.sqrt(self.span) if np.isfinite(recent).all() else np.inf
         return (
             len(recent) == self.span
-            and self.run.gap(self.mean + np.mean(recent) + margin) <= self.run.tol
+            and self.run.gap(float(self.mean + np.mean(recent) + margin)) <= self.run.tol
         )
 
     @property
@@ -175,13 +188,13 @@ class Evidence:
         """Whether new cuts lately removed little of the residual, so the relaxation is to blame."""
         if len(self.gains) < 2:
             return False
-        gap = np.mean(self.gaps[-2:])
+        gap = float(np.mean(self.gaps[-2:]))
         wide = self.run.gap(self.run.bound + gap) > self.run.tol and np.isfinite(gap)
         return bool(wide and np.mean(self.gains[-2:]) < 0.3 * gap)
 
     def verdict(self) -> str | None:
         """Stalled, once many iterations have closed a negligible share of the gap."""
-        cost = np.mean(self.costs[-self.span :]) if self.random else min(self.costs)
+        cost = float(np.mean(self.costs[-self.span :])) if self.random else min(self.costs)
         gap, status = cost - self.run.bound, "stalled"
         if not self.random and self.run.gap(cost) <= self.run.tol:
             status = "converged"  # an earlier plan proves the bound, though the policy has left it

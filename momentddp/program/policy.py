@@ -99,7 +99,7 @@ class LookAhead:
             return reading.decision(Search(instance).polished(start))
 
     def _outcomes(self, stage: int) -> tuple[Array, Array, int]:
-        """Rows of a weight and the noise's offsets: observed; unobserved; and how many are probes."""
+        """Rows of a weight and the noise's offsets: observed, and unobserved; and the probes."""
         key = tuple(noise.laws[stage] for noise in self.model.noises)
         if key not in self._noise:
             anchor = self._noise_anchor()

@@ -86,9 +86,9 @@ class Tree:
         buffer, run = self._mapped[count]
         points, values = np.ascontiguousarray(points), np.empty((count, self._true.size1_out(0)))
         if points.size:
-            buffer.set_arg(0, memoryview(points))
-        buffer.set_arg(1, memoryview(parameters))
-        buffer.set_res(0, memoryview(values))
+            buffer.set_arg(0, points.data)
+        buffer.set_arg(1, parameters.data)
+        buffer.set_res(0, values.data)
         run()
         split = 1 + len(self.sources)
         return values[:, 0], values[:, 1:split], values[:, split:]

@@ -123,7 +123,7 @@ class Search:
 
     def _listed(self, sizes: Indices, base: Array) -> Array:
         points = np.repeat(base, sizes.prod(), axis=0)
-        grid = np.indices(sizes).reshape(len(sizes), len(points)).T
+        grid = np.indices(sizes.tolist()).reshape(len(sizes), len(points)).T
         points[:, self.whole] = grid * self.instance.step[self.whole] - 1
         return points
 

@@ -42,7 +42,7 @@ class Multiplier:
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """`polynomial` = Σ multiplier × constraint, to within the residual; so it is >= 0 on its set."""
+    """`polynomial` = Σ multiplier × constraint, up to the residual; so it is >= 0 on its set."""
 
     name: str
     polynomial: sympy.Expr
@@ -70,7 +70,8 @@ class Certificate:
     def __repr__(self) -> str:
         return (
             f"Certificate of {sympy.N(self.cut, 6)}: {len(self.identities)} identities, "
-            f"{len(self.multipliers)} multipliers, residual {self.residual:.2g}, margin {self.margin:.2g}"
+            f"{len(self.multipliers)} multipliers, "
+            f"residual {self.residual:.2g}, margin {self.margin:.2g}"
         )
 
 

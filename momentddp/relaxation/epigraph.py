@@ -39,10 +39,10 @@ class Epigraph:
         cuts[:, 0] -= rounding * np.abs(future.cuts).sum(axis=1)
         if len(fences):
             fences[:, 0] += rounding * np.abs(future.fences).sum(axis=1)
-            low, high = landing.basis.polynomial(fences).range()
-            if high.min() < 0:
+            least, most = landing.basis.polynomial(fences).range()
+            if most.min() < 0:
                 return None
-            fences = fences[low < 0]
+            fences = fences[least < 0]
         cuts = cuts[undominated(landing.basis, cuts)]
         low, high = (float(end.max()) for end in landing.basis.polynomial(cuts).range())
         # The true y lies in [low, high]. Some room around that keeps an interior.

@@ -116,7 +116,7 @@ def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[C
     """
     converted = rows.in_basis(moments.terms.chebyshev)
     places = moments.terms.find(converted.exponents)
-    fits = ~converted.coefficients[:, places < 0].any(axis=1)
+    fits = ~np.asarray(converted.coefficients[:, places < 0].any(axis=1))
     g = np.zeros((len(rows), len(moments.terms)))
     g[:, places[places >= 0]] = converted.coefficients[:, places >= 0]
     equality = np.array([rule.kind == "==" for rule in rules], bool)
@@ -135,7 +135,7 @@ def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[C
             cones.append(Cone(names[chosen].tolist(), 0 * chosen, CONSTANT, entries, kind))
 
     # Cliques of one size are built together, except those whose equalities shrink their matrices.
-    special = inside[equality].any(axis=0)
+    special = np.asarray(inside[equality].any(axis=0))
     sizes = np.where(special, -1 - np.arange(len(special)), [len(c) for c in moments.cliques])
     for size in set(sizes.tolist()):
         members, usable = np.flatnonzero(sizes == size), None

@@ -74,7 +74,11 @@ def build_piece(
     if cells:
         lower, upper = np.array([[c.lower, c.upper] for c in cells]).T - layout.table.anchor[noise]
         scaled = (branch.values[noise] - (upper + lower) / 2) * (2 / (upper - lower))
-        own = plan.cliques if plan.sparse else [np.flatnonzero(given.basis.exponents.any(axis=0))]
+        own = (
+            plan.cliques
+            if plan.sparse
+            else [np.flatnonzero(given.basis.exponents.any(axis=0)).tolist()]
+        )
         independence = _independence(plan, moments, own, Polynomial.stack([known, scaled]), cells)
     landings = tuple(_landing(plan, moments, move, states) for move in branch.moves)
     pushed = sum(

@@ -80,7 +80,7 @@ def choose_plan(
     sparse: bool | None,
     richest: bool,
 ) -> Plan:
-    """With `richest`, epigraphs see all the moments that the order gives, beyond the cuts' degree."""
+    """With `richest`, epigraphs see all the moments of the order, beyond the cuts' degree."""
     shapes = {stage.shape: None for stage in stages}
     branches = [(shape.layout, branch) for shape in shapes for branch in shape.branches()]
     data = max((d for pair in branches for d in _data(*pair)), default=_Degree())

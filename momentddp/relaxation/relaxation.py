@@ -52,25 +52,21 @@ class Relaxation:
         table = np.ones((len(laws), self.plan.basis.degree + 1))
         for i, law in enumerate(laws):
             if isinstance(law, Continuous):
-                nodes, weights = law.rule(*map(np.array, law.support), self.plan.basis.degree)
+                lower, upper = map(np.array, law.support)
+                nodes, weights = law.rule(lower, upper, self.plan.basis.degree)
             else:
                 assert isinstance(law, Discrete)
                 nodes, weights = law.outcomes
             table[i] = self._powers(i, nodes - self.compiler.anchor[i], weights)
         return terms.combine(self.plan.basis.exponents, table)
 
-    def uniform(self, stage: int, around: tuple[Array, float] | None = None) -> Array:
-        """The moments of the uniform law on the viable box, or on a share of it around a state."""
+    def uniform(self, stage: int, part: int = 0, parts: int = 1) -> Array:
+        """The moments of the uniform law on the viable box, or on one of its `parts` along it."""
         shape = self.stages[stage].shape
-        if around is None and shape in self._uniform:
-            return self._uniform[shape]
-        lower, upper = shape.viable
-        if around is not None:
-            center, reach = around[0] - self.compiler.anchor, around[1] * (upper - lower) / 2
-            lower, upper = (
-                np.clip(center - reach, lower, upper),
-                np.clip(center + reach, lower, upper),
-            )
+        key = (shape, part, parts)
+        if key in self._uniform:
+            return self._uniform[key]
+        lower, upper = np.linspace(*shape.viable, parts + 1)[part : part + 2]
         table = np.ones((len(lower), self.plan.basis.degree + 1))
         for i, state in enumerate(self.model.states):
             nodes, weights = quadrature.uniform_rule(np.array(0.0), np.array(1.0), table.shape[1])
@@ -79,8 +75,7 @@ class Relaxation:
                 nodes = np.unique(np.linspace(lower[i], upper[i], 256).round())
                 weights = np.ones(len(nodes))
             table[i] = self._powers(i, nodes, weights)
-        moments = terms.combine(self.plan.basis.exponents, table)
-        return moments if around is not None else self._uniform.setdefault(shape, moments)
+        return self._uniform.setdefault(key, terms.combine(self.plan.basis.exponents, table))
 
     def first_cuts(self) -> list[CostToGo]:
         """What interval arithmetic knows; and the terminal cost itself, where it is a cut."""
@@ -116,7 +111,7 @@ class Relaxation:
         rows, _ = self.compiler.final.smooth_constraints()
         fits = rows.degree <= plan.final_degree and (plan.basis.find(rows.exponents) >= 0).all()
         folded = self.final_cut is not None and len(rows) == len(table.constraints) and fits
-        return self.horizon - folded
+        return self.horizon - bool(folded)
 
     @cached_property
     def linear(self) -> bool:
@@ -176,7 +171,7 @@ class Relaxation:
         return np.concatenate(errors), float(relative)
 
     def _limits(self) -> tuple[Array, Array, float]:
-        """The least and the greatest cost from each stage on, and how much a stage's cost varies."""
+        """The least and greatest cost from each stage on, and how much a stage's cost varies."""
         floors, ceilings = np.zeros((2, self.horizon + 2))
         spread = 0.0
         for t in range(self.horizon, -1, -1):

@@ -24,7 +24,6 @@ class Size:
 
     blocks: Counter[int] = field(default_factory=Counter)
     groups: Counter[int] = field(default_factory=Counter)
-    linear: int = 0
     nonzeros: float = 0.0
 
     @property
@@ -34,11 +33,10 @@ class Size:
     def add(self, other: Size, times: int = 1) -> None:
         self.blocks.update({size: count * times for size, count in other.blocks.items()})
         self.groups.update({size: count * times for size, count in other.groups.items()})
-        self.linear += other.linear * times
         self.nonzeros += other.nonzeros * times
 
     def solver(self, solver: Solver) -> str:
-        return solver.first_choice(_listed(self.blocks), self.linear)
+        return solver.first_choice(_listed(self.blocks), self.nonzeros)
 
     def bytes(self, solver: Solver) -> float:
         return memory(
@@ -66,14 +64,14 @@ def sizes(plan: Plan, stages: Sequence[Stage]) -> tuple[Size, Size]:
     return largest, whole
 
 
-def refuse_unless_it_fits(plan: Plan, stage: Size, whole: Size | None, solver: Solver) -> None:
-    """`whole` is None when the stages are solved one at a time."""
-    need, have = (whole or stage).bytes(solver), available_memory()
+def refuse_unless_it_fits(plan: Plan, stage: Size, held: Size, solver: Solver) -> None:
+    """`held` is what one SDP holds: the largest `stage`, or all of them."""
+    need, have = held.bytes(solver), available_memory()
     if need <= 0.8 * have:
         return
     advice = [f"lower the order from {plan.order}, and cut_degree with it"] * (plan.order > 1)
     advice += ["set sparse=True"] * (not plan.sparse)
-    advice += ["use solver='schur'"] * ((whole or stage).solver(solver) != "schur")
+    advice += ["use solver='schur'"] * (held.solver(solver) != "schur")
     advice += ["use method='moment', which holds one stage at a time"] * (
         stage.bytes(solver) < 0.8 * have
     )
@@ -97,7 +95,7 @@ def amount(count: float) -> str:
 def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
     if outcome.lattice:
         points = len(outcome.lattice.points)
-        size.add(Size(groups=Counter({1: 1}), linear=1, nonzeros=3 + plan.states), points)
+        size.add(Size(groups=Counter({1: 1}), nonzeros=3 + plan.states), points)
     for branch in outcome.branches:
         noise = [layout.first_noise + cell.index for cell in outcome.cells]
         cliques, rows = plan.branch_cliques(branch, noise), branch.rows
@@ -115,9 +113,7 @@ def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
                     size.blocks[side] += 1
                 size.nonzeros += length * spread * side * (side + 1) / 2
             if plan.order == 1:
-                products = comb(2 * n + sum(degree == 1 for degree, _ in own), 2)
-                size.linear += products
-                size.nonzeros += 5 * products
+                size.nonzeros += 5 * comb(2 * n + sum(degree == 1 for degree, _ in own), 2)
         for fork in branch.forks:
             _count(plan, layout, fork, size)
 

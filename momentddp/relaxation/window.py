@@ -92,7 +92,7 @@ class Window:
 
     def entering(self, solution: Solution) -> dict[int, Array]:
         """The moments of the state at each of its stages that has a measure to itself."""
-        moments = {}
+        moments: dict[int, Array] = {}
         for junction in self.junctions:
             for placed in junction.outcomes[0] if junction.clock is None else ():
                 marginal = self._marginal(placed)

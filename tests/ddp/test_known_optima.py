@@ -86,12 +86,16 @@ def test_quadratic_cuts_are_riccati(method, discount):
     assert_reaches(result, cases.START @ stages[0][0] @ cases.START, 1e-5)
     x = np.array([0.7, -0.2])
     for t in (2, 5, 6):
-        assert result.value(t, {"x0": x[0], "x1": x[1]}) == pytest.approx(x @ stages[t][0] @ x, rel=2e-2)
+        assert result.value(t, {"x0": x[0], "x1": x[1]}) == pytest.approx(
+            x @ stages[t][0] @ x, rel=2e-2
+        )
     assert 0 <= result.simulate().gap < 1e-5
 
 
 @pytest.mark.parametrize(
-    "law", [md.Normal(0, 0.1), md.Uniform(-0.3, 0.3), md.Discrete([-0.2, 0.1], [1 / 3, 2 / 3])], ids=repr
+    "law",
+    [md.Normal(0, 0.1), md.Uniform(-0.3, 0.3), md.Discrete([-0.2, 0.1], [1 / 3, 2 / 3])],
+    ids=repr,
 )
 def test_riccati_with_unobserved_noise(law):
     P, c = cases.riccati(law.variance)[0]
@@ -101,7 +105,10 @@ def test_riccati_with_unobserved_noise(law):
 
 def newsvendor(observed):
     m = md.Model(1)
-    order, demand = m.control("order", 0, 10), m.noise("demand", md.Uniform(2, 8), observed=observed)
+    order, demand = (
+        m.control("order", 0, 10),
+        m.noise("demand", md.Uniform(2, 8), observed=observed),
+    )
     m.maximize(5 * sympy.Min(order, demand) - 2 * order)
     return m
 

@@ -142,15 +142,25 @@ def test_too_low_an_order_gives_the_least_and_the_term():
     m, x, u = store()
     m.constraint(x**3 * u**2 <= 50, name="wear")
     m.minimize(-u)
-    with pytest.raises(md.ModelError, match=r"buy\*\*2\*stock\*\*3 in constraint 'wear'.*least order is 3"):
+    with pytest.raises(
+        md.ModelError, match=r"buy\*\*2\*stock\*\*3 in constraint 'wear'.*least order is 3"
+    ):
         solve(m, order=2)
-    with pytest.raises(md.ModelError, match=r"pump\*temp in the dynamics of 'temp'.*least order is 2"):
+    with pytest.raises(
+        md.ModelError, match=r"pump\*temp in the dynamics of 'temp'.*least order is 2"
+    ):
         solve(md.studies.borehole(), order=1, cut_degree=2)
 
 
 @pytest.mark.parametrize(
     "options, expected",
-    [({}, (2, 2)), ({"order": 1}, (1, 1)), ({"order": 3}, (3, 2)), ({"cut_degree": 1}, (1, 1)), ({"cut_degree": 3}, (3, 3))],
+    [
+        ({}, (2, 2)),
+        ({"order": 1}, (1, 1)),
+        ({"order": 3}, (3, 2)),
+        ({"cut_degree": 1}, (1, 1)),
+        ({"cut_degree": 3}, (3, 3)),
+    ],
 )
 def test_default_degrees(options, expected):
     m = md.Model(2)
@@ -185,7 +195,10 @@ def test_stages_without_states_add_up():
         assert result.value(1) == pytest.approx(1 + 2, abs=1e-5)
 
 
-@pytest.mark.parametrize("term, named", [(sympy.sin, r"sin\(stock\)"), (lambda x: 1 / x, "1/stock"), (sympy.sqrt, "sqrt")])
+@pytest.mark.parametrize(
+    "term, named",
+    [(sympy.sin, r"sin\(stock\)"), (lambda x: 1 / x, "1/stock"), (sympy.sqrt, "sqrt")],
+)
 def test_a_term_that_is_no_polynomial_is_named(term, named):
     m, x, u = store()
     m.minimize(u + term(x))

@@ -11,7 +11,14 @@ from momentddp.conic import solvers
 from momentddp.relaxation import putinar
 
 ROUNDING = 1e-12  # of the brute force itself
-FEATURES = [(), ("plane",), ("noise",), ("integer", "noise"), ("kinks",), ("kinks", "noise", "integer")]
+FEATURES = [
+    (),
+    ("plane",),
+    ("noise",),
+    ("integer", "noise"),
+    ("kinks",),
+    ("kinks", "noise", "integer"),
+]
 METHODS = ["horizon", "moment", "auto"]
 
 
@@ -44,7 +51,9 @@ def perturb(monkeypatch):
 
         def lying(self, problem):
             answer = honest(self, problem)
-            y, z = (v + size * rng.normal(size=len(v)) for v in (answer.solution.y, answer.solution.z))
+            y, z = (
+                v + size * rng.normal(size=len(v)) for v in (answer.solution.y, answer.solution.z)
+            )
             y[0] += 10 * size
             return replace(answer, solution=replace(answer.solution, y=y, z=z))
 
@@ -70,7 +79,13 @@ def test_without_the_residual_those_answers_would(perturb, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"convex_cuts": True}, {"cone": "dsos"}, {"cone": "sdsos"}, {"sparse": True}, {"cut_degree": 4}],
+    [
+        {"convex_cuts": True},
+        {"cone": "dsos"},
+        {"cone": "sdsos"},
+        {"sparse": True},
+        {"cut_degree": 4},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("seed", [9, 10])

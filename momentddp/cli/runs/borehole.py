@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> Report:
     from momentddp.studies.boreholes import MONTHS, borehole
 
     title = f"{args.boreholes} borehole{'s' * (args.boreholes != 1)}: expected cost of a year, in $"
-    demands = demand.read(args)
-    notes = [demand.describe(args, *demands)] if args.demand else []
-    boreholes = borehole(args.boreholes, *demands, uncertainty=args.uncertainty)
+    heating, cooling = demand.read(args)
+    notes = [] if heating is None or cooling is None else [demand.describe(args, heating, cooling)]
+    boreholes = borehole(args.boreholes, heating, cooling, uncertainty=args.uncertainty)
     return moment.run(boreholes, title, args, stages=dict(enumerate(MONTHS)), notes=notes)

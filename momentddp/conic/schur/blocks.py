@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from momentddp.conic.problem import Array, Integers
-from momentddp.conic.schur.workers import kernel
+from momentddp.conic.schur.workers import inline, kernel
 
 ROOT_TWO = np.sqrt(2.0)
+ONE = np.uint64(1)  # unsigned indices spare the test for a negative one
 TINY = 7  # up to this size, plain loops beat BLAS and LAPACK
 
 
@@ -24,12 +25,12 @@ class Blocks(NamedTuple):
     largest: int
 
 
-@kernel
+@inline
 def _corner(room: Array, index: int, size: int) -> Array:
     return room[index, : size * size].reshape((size, size))
 
 
-@kernel
+@inline
 def _unpack(packed: Array, start: int, matrix: Array) -> None:
     for i in range(len(matrix)):
         for j in range(i):
@@ -45,13 +46,17 @@ def _times(a: Array, b: Array, product: Array) -> None:
     if size > TINY:
         np.dot(a, b.T, product)
         return
-    for i in range(size):
-        for j in range(size):
-            total, k = 0.0, 0
-            while k < size:  # a `for` would be vectorised, which is slower on so few
-                total += a[i, np.uint64(k)] * b[j, np.uint64(k)]
-                k += 1
-            product[i, j] = total
+    last = np.uint64(size - 1)
+    for row in range(0, size, 2):  # four sums at once hide the latency of each
+        for column in range(0, size, 2):
+            i, j = np.uint64(row), np.uint64(column)
+            m, n, k = min(i + ONE, last), min(j + ONE, last), np.uint64(0)
+            ij = in_ = mj = mn = 0.0
+            while k <= last:  # a `for` would be vectorised, which is slower on so few
+                ij, in_ = ij + a[i, k] * b[j, k], in_ + a[i, k] * b[n, k]
+                mj, mn = mj + a[m, k] * b[j, k], mn + a[m, k] * b[n, k]
+                k += ONE
+            product[i, j], product[i, n], product[m, j], product[m, n] = ij, in_, mj, mn
 
 
 @kernel

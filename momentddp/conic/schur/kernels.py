@@ -93,10 +93,10 @@ def _add_block(hessian: Array, w: Array, block: int, m: Matrices) -> None:
                 start += a + np.uint64(1)
         row = variables[term]
         for other in range(np.uint64(first), np.uint64(term + 1)):
-            entry, stop, total = np.uint64(entries[other]), entries[other + np.uint64(1)], 0.0
-            while entry < stop:  # a `for` would be vectorised, which is slower on so few
-                total += values[entry] * image[places[entry]]
-                entry += np.uint64(1)
+            at, stop, total = np.uint64(entries[other]), entries[other + np.uint64(1)], 0.0
+            while at < stop:  # a `for` would be vectorised, which is slower on so few
+                total += values[at] * image[places[at]]
+                at += np.uint64(1)
             hessian[row, variables[other]] += 2 * total
 
 

@@ -112,10 +112,12 @@ def _matrices(problem: ConicProblem, owner: Integers) -> tuple[kernels.Matrices,
         _starts(np.bincount(block[opens], minlength=len(sizes))),
         (column - problem.groups[owner[column]])[opens].astype(np.uint32),
         np.append(opens, len(block)).astype(np.uint32),
-        *(index.astype(np.uint32) for index in (place, i[place], j[place])),
+        place.astype(np.uint32),
+        i[place].astype(np.uint32),
+        j[place].astype(np.uint32),
         entries.data[order] * np.where(i == j, 0.5, np.sqrt(0.5))[place],
     )
-    return matrices, np.bincount(group[block], 3.0 * sizes[block] ** 2, minlength=groups)
+    return matrices, np.bincount(group[block], 3.0 * sizes[block] ** 2, groups).astype(float)
 
 
 def _links(

@@ -14,6 +14,7 @@ from numba import njit
 from momentddp.conic.problem import Array
 
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+inline = njit(inline="always")
 
 WORTH_A_THREAD = 1e6  # operations; waking a thread costs about a tenth of that
 

@@ -125,7 +125,7 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
         return []
     varies = np.flatnonzero(rows.degrees > 0)
     rows = rows[varies] * (1 / np.abs(rows.coefficients[varies]).max(axis=1, initial=0))
-    values = (whole[:count] * ~np.isin(np.arange(count), noise)).restricted(columns)
+    values = (whole[:count] * (1.0 - np.isin(np.arange(count), noise))).restricted(columns)
     forks = tuple(_fork(layout, case, draw, columns) for draw in draws) if forked else ()
     own_cost = whole[count : count + costs].restricted(columns)
     kept_rules = tuple(rules[i] for i in varies)
@@ -170,7 +170,7 @@ def _outputs(layout: Layout, draw: Draw) -> tuple[Polynomial, Polynomial]:
 
 
 def _move(layout: Layout, draw: Draw, target: Polynomial, columns: Indices) -> Move | None:
-    uses = target.uses.any(axis=0)
+    uses = np.asarray(target.uses.any(axis=0))
     cells = tuple(cell for cell in draw.cells if uses[layout.first_noise + cell.index])
     target = target.restricted([*columns, *(layout.first_noise + cell.index for cell in cells)])
     low, high = target.range()

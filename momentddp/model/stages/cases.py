@@ -1,4 +1,4 @@
-"""Split a stage into smooth cases: by the values of its integers, and by the pieces of its kinks."""
+"""Split a stage into smooth cases, by the values of its integers and the pieces of its kinks."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Draw:
         """Which columns its cost, moves and constraints use, also through kinks."""
         rows = [row for row, _ in self.pending]
         rows += [*layout.cost_rows, *layout.table.next_rows] if self.weight else []
-        used = self.system.uses[rows].any(axis=0)
+        used = np.asarray(self.system.uses[rows].any(axis=0))
         for kink in reversed(range(len(layout.table.kinks))):
             if used[layout.first_kink + kink]:
                 used |= self.system.uses[layout.piece_rows(kink)].any(axis=0)
@@ -85,11 +85,11 @@ class Case:
 def settled(
     layout: Layout, case: Case, rows: Polynomial | None = None, rules: Sequence[Rule] = ()
 ) -> list[Case]:
-    """Move `rows` and every constraint that is now smooth into the region; no case if it is empty."""
+    """Move `rows` and each constraint that is now smooth into the region, if that leaves any."""
     blocked = np.r_[layout.hidden, layout.first_kink : len(layout.table.symbols)]
     parts, added, draws = [case.region.rows[:0] if rows is None else rows], list(rules), []
     for draw in case.draws:
-        waits = draw.system.uses[:, blocked].any(axis=1)
+        waits = np.asarray(draw.system.uses[:, blocked].any(axis=1))
         ready = [(row, rule) for row, rule in draw.pending if not waits[row]]
         parts.append(draw.system[[row for row, _ in ready]])
         added += [rule for _, rule in ready]
@@ -104,7 +104,7 @@ def split_integers(layout: Layout, case: Case) -> list[Case]:
     """A case for each value of the integers, the controls first, while that makes few."""
     region, cases = case.region, [case]
     used = case.draws[0].needs(layout) | region.rows.uses.any(axis=0)
-    columns = np.flatnonzero(region.integer & used & (region.upper > region.lower))
+    columns = np.flatnonzero(region.integer & used & (region.upper > region.lower)).tolist()
     for column in sorted(
         columns, key=lambda i: (i < layout.states, region.upper[i] - region.lower[i])
     ):

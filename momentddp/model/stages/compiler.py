@@ -65,7 +65,8 @@ class Shape:
     @cached_property
     def cost_range(self) -> Box:
         """Limits on the expectation of each cost row."""
-        return tuple(sum(o.weight * _cost_range(o) for o in self.outcomes))  # type: ignore[arg-type, return-value]
+        low, high = np.sum([o.weight * _cost_range(o) for o in self.outcomes], axis=0)
+        return low, high
 
 
 def _cost_range(outcome: Outcome) -> Array:

@@ -33,9 +33,10 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
     if continuous or counts.prod() > MAX_POINTS:
         return None
     points = np.tile(region.lower, (int(counts.prod()), 1))
-    points[:, free] += np.indices(counts.astype(int)).reshape(len(free), len(points)).T
+    points[:, free] += np.indices(counts.astype(int).tolist()).reshape(len(free), len(points)).T
     points = points[_holds(region.rows, region.rules, points)]
-    feasible, cost, targets = np.ones(len(points), bool), 0.0, []
+    feasible, targets = np.ones(len(points), bool), []
+    cost = np.zeros((len(points), len(layout.cost_rows)))
     for draw in case.draws:
         if not _fill_kinks(layout, draw.system, points):
             return None
@@ -48,9 +49,7 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
         targets.append(np.clip(whole, draw.lower, draw.upper))
     feasible &= np.isfinite(cost).all(axis=1)
     weights = np.array([draw.weight for draw in case.draws])
-    return Lattice(
-        points[feasible], np.asarray(cost)[feasible].T, weights, np.array(targets)[:, feasible]
-    )
+    return Lattice(points[feasible], cost[feasible].T, weights, np.array(targets)[:, feasible])
 
 
 def _holds(rows: Polynomial, rules: list[Rule] | tuple[Rule, ...], points: Array) -> Indices:

@@ -1,0 +1,110 @@
+"""Iterate a method until it or a limit ends the run. Whatever happens, the cuts so far are kept."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentddp.ddp.knowledge import Row
+from momentddp.ddp.log import Log
+from momentddp.ddp.result import Result
+from momentddp.ddp.run import Iterations, OutOfTime, Progress, Run
+from momentddp.errors import DataError, SolverError
+
+
+@dataclass
+class Driver:
+    run: Run
+    log: Log
+    began: float
+    checkpoint: str | os.PathLike[str] | None
+    _due: float = 0.0
+    _interrupted: bool = False
+
+    def drive(self, iterations: Iterations, most: int) -> Result:
+        run = self.run
+        self.began -= run.known.latest.seconds  # a resumed run's clock goes on
+        run.update_bound()
+        if self.checkpoint is not None:  # a bad path is an error now, and not after an hour
+            self._result("interrupted").save(self.checkpoint)
+        try:
+            with self._noting_ctrl_c(), self.log.table():
+                status = self._iterate(iterations, most)
+        except (Exception, KeyboardInterrupt) as stop:
+            interrupted = self._interrupted or isinstance(stop, KeyboardInterrupt)
+            if not interrupted and not isinstance(stop, OutOfTime):
+                self._save("interrupted")
+                raise
+            status = "interrupted" if interrupted else "time_limit"
+            run.update_bound()
+            self._record(Progress(np.nan, run.known.latest.relaxed_cost))
+        self._save(status)
+        return self._result(status)
+
+    def _iterate(self, iterations: Iterations, most: int) -> str:
+        run, counts = self.run, self.run.known.counts
+        solves, failures = counts["solves"], counts["failures"]
+        for done, step in enumerate(iterations, start=1):
+            status = step.status
+            if counts["failures"] - failures == counts["solves"] - solves > 0:
+                if counts["failures"] == counts["solves"]:
+                    raise SolverError(f"{run.failure} Check the model's scale, or lower the order.")
+                status = "stalled"
+            solves, failures = counts["solves"], counts["failures"]
+            self._record(step)
+            if status != "converged" and time.time() > run.solver.deadline:
+                return "interrupted" if self._interrupted else "time_limit"
+            if status or done == most:
+                return status or "iteration_limit"
+            if time.monotonic() > self._due:
+                self._save("interrupted")
+        raise AssertionError("a method ends with a status")
+
+    def _record(self, step: Progress) -> None:
+        known, seconds = self.run.known, time.time() - self.began
+        number = len(known.history) + 1
+        row = Row(number, known.bound, step.relaxed_cost, step.gap, seconds, step.policy_cost)
+        known.history.append(row)
+        self.log.row(row)
+
+    def _result(self, status: str) -> Result:
+        run = self.run
+        plan, known = run.relaxation.plan, run.known.copy()
+        return Result(run.model, plan, run.options, known, status, run.floor, run.relaxation)
+
+    def _save(self, status: str) -> None:
+        if self.checkpoint is None:
+            return
+        began = time.monotonic()
+        try:
+            self._result(status).save(self.checkpoint)
+        except DataError as error:
+            warnings.warn(f"The checkpoint is not up to date. {error}", stacklevel=2)
+        self._due = began + 5 * (time.monotonic() - began)  # at most a fifth of the time
+
+    @contextmanager
+    def _noting_ctrl_c(self) -> Iterator[None]:
+        """Compiled code can swallow a KeyboardInterrupt, so Ctrl-C also ends the time allowed."""
+
+        def note(*_: object) -> None:
+            self._interrupted = True
+            self.run.solver = replace(self.run.solver, deadline=0.0)
+            raise KeyboardInterrupt
+
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not usual or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,32 @@
+"""The options of a run that its result remembers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from momentddp.conic.solvers import CONES
+from momentddp.errors import ModelError
+from momentddp.model import checks
+
+METHODS = ("auto", "moment", "horizon")
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    solver: str
+    cone: str
+    convex_cuts: bool
+    span: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        checks.choice(self.method, "`method`", METHODS)
+        checks.choice(self.cone, "`cone`", CONES)
+        vars(self).update(
+            convex_cuts=checks.flag(self.convex_cuts, "`convex_cuts`"),
+            span=checks.count(self.span, "`span`"),
+            tol=checks.nonnegative(self.tol, "`tol`"),
+        )
+        if self.span > 1 and self.convex_cuts:
+            raise ModelError("`span` and `convex_cuts` cannot be combined. Choose one.")

@@ -1,0 +1,49 @@
+"""Imports point down the layers, and the public names exist."""
+
+import ast
+from pathlib import Path
+
+import momentddp as md
+
+ROOT = Path(md.__file__).parent
+LAYERS = [
+    {"errors"},
+    {"model"},
+    {"conic"},
+    {"parallel"},
+    {"program"},
+    {"relaxation"},
+    {"plots", "io"},
+    {"simulation"},
+    {"ddp", "grid", "hierarchy"},
+    {"split"},  # its head may be solved by grid DP
+    {"studies", "loading"},
+    {"cli"},
+    {"__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_point_down():
+    wrong = []
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for package, part, *_ in ([*name, ""] for name in imports(path)):
+            upward = package == "momentddp" and part != own and HEIGHT.get(part, -1) >= HEIGHT[own]
+            if upward or (own == "conic" and package == "polynomials"):
+                wrong.append(f"{path.relative_to(ROOT)} imports {package}.{part}")
+    for path in (ROOT.parent / "polynomials").glob("*.py"):
+        wrong += [path.name for name in imports(path) if name[0] == "momentddp"]
+    assert not wrong
+
+
+def test_the_public_names_resolve():
+    assert all(getattr(md, name) for name in md.__all__)
