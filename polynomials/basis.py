@@ -123,6 +123,15 @@ class Basis:
 
     def derivative(self, variable: int) -> Array:
         """The matrix D for which `coefficients @ D` is the derivative along `variable`."""
+        if variable not in self._derivatives:
+            self._derivatives[variable] = self._differentiated(variable)
+        return self._derivatives[variable]
+
+    @cached_property
+    def _derivatives(self) -> dict[int, Array]:
+        return {}
+
+    def _differentiated(self, variable: int) -> Array:
         differentiate = (
             np.polynomial.chebyshev.chebder if self.chebyshev else np.polynomial.polynomial.polyder
         )

@@ -54,8 +54,8 @@ def solve(problem: ConicProblem, settings: Settings, name: str) -> Solution:
 def _options(name: str, settings: Settings) -> dict[str, Any]:
     tolerance, seconds = settings.tolerance, min(settings.seconds, 1e9)
     if name == "SCS":  # a first-order method does not reach an interior-point tolerance
-        loose = max(tolerance, 1e-7)
-        return {"eps_abs": loose, "eps_rel": loose, "max_iters": 20_000, "time_limit_secs": seconds}
+        loose = max(tolerance, 1e-9)
+        return {"eps_abs": loose, "eps_rel": loose, "max_iters": 50_000, "time_limit_secs": seconds}
     if name == "CLARABEL":
         keys = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
         return {**dict.fromkeys(keys, tolerance), "time_limit": seconds}

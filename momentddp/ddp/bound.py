@@ -28,7 +28,7 @@ def certified_mean(value: CostToGo, laws: Sequence[Law], split: bool = True) -> 
     cells = np.reshape(ends, (1, len(laws), 2)).astype(float)
     finite = np.array([isinstance(law, Discrete) for law in laws], bool)
     random = np.flatnonzero(~finite | (cells[0, :, 1] > 1))
-    worth, settled = _worth(value, laws, cells), 0.0
+    (worth, _), settled = _worth(value, laws, cells), 0.0
     size = np.abs(value.cuts).sum(axis=1).max()
     budget = MAX_WORK / (max(len(value.basis), len(value.cuts)) * max(len(random), 1))
     for depth in range(24 * len(random) if split and len(value.cuts) > 1 else 0):
@@ -36,9 +36,10 @@ def certified_mean(value: CostToGo, laws: Sequence[Law], split: bool = True) -> 
         halves = np.stack([cells, cells])
         middle = cells[:, axis].mean(axis=1)
         halves[0, :, axis, 1] = halves[1, :, axis, 0] = np.floor(middle) if finite[axis] else middle
-        both = _worth(value, laws, halves.reshape(-1, len(laws), 2)).reshape(2, -1)
-        gain = both.sum(axis=0) - worth
-        # Early on, halves that agree can still hide a crossing, so all cells are split.
+        both, hope = (
+            x.reshape(2, -1) for x in _worth(value, laws, halves.reshape(-1, len(laws), 2))
+        )
+        gain = both.sum(axis=0) - worth + hope.sum(axis=0)
         keep = np.argsort(-gain, kind="stable")[: int(min(budget / 16, 2048))]
         done = np.ones(len(cells), bool)
         done[keep] = False
@@ -58,27 +59,36 @@ def _sorted(law: Law) -> tuple[Array, Array]:
     return law.outcomes[0][order], law.outcomes[1][order]
 
 
-def _worth(value: CostToGo, laws: Sequence[Law], cells: Array) -> Array:
-    """Each cell's probability times the largest mean of a cut on it."""
+def _worth(value: CostToGo, laws: Sequence[Law], cells: Array) -> tuple[Array, Array]:
+    """Each cell's probability times the largest mean of a cut; and a guess at what that misses."""
     basis, table = value.basis, np.ones((len(cells), len(laws), value.basis.degree + 1))
-    chance = np.ones(len(cells))
+    chance, widths = np.ones(len(cells)), np.zeros((len(laws), len(cells)))
     for i, law in enumerate(laws):
         distinct, which = np.unique(cells[:, i] @ [1, 1j], return_inverse=True)
         lower, upper = distinct.real, distinct.imag
         if isinstance(law, Continuous):
-            nodes, weights = law.rule(lower, upper, basis.degree)
+            (nodes, weights), width = law.rule(lower, upper, basis.degree), upper - lower
         else:
             values, chances = _sorted(law)
             places = lower.astype(int)[:, None] + np.arange(max(int((upper - lower).max()), 1))
             inside = places < upper[:, None]
             nodes, weights = values[places * inside], chances[places * inside] * inside
+            width = nodes.max(axis=1) - nodes[:, 0]
         powers = terms.powers(
             (nodes - value.center[i]) / value.radius[i], basis.degree, basis.chebyshev
         )
         sums = np.einsum("ck,ckj->cj", weights, powers)
         chance *= sums[which, 0]
+        widths[i] = (width / value.radius[i])[which]
         table[:, i, 1:] = (sums[:, 1:] / np.maximum(sums[:, :1], 1e-300))[which]
-    return chance * (terms.combine(basis.exponents, table) @ value.cuts.T).max(axis=1)
+    moments = terms.combine(basis.exponents, table)
+    means = moments @ value.cuts.T
+    best = means.argmax(axis=1)[:, None]
+    reach = means - np.take_along_axis(means, best, 1)
+    for i, width in enumerate(widths if len(value.cuts) > 1 else ()):  # by the cuts' slopes
+        slopes = moments @ (value.cuts @ basis.derivative(i)).T
+        reach += width[:, None] * np.abs(slopes - np.take_along_axis(slopes, best, 1))
+    return chance * means.max(axis=1), chance * reach.max(axis=1)
 
 
 def estimated_mean(value: CostToGo, laws: Sequence[Law]) -> float:

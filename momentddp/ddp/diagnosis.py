@@ -15,7 +15,7 @@ from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law
 from momentddp.model.stages import Compiler, Stage
-from momentddp.model.stages.compiler import Box
+from momentddp.model.stages.stage import Box
 from momentddp.relaxation import Plan, Relaxation, Window, choose_plan
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
@@ -46,18 +46,23 @@ def check_feasible(run: Run) -> None:
             raise Infeasible
 
 
-def explain(compiler: Compiler, plan: Plan | None, start: Array | None) -> InfeasibleError:
-    """The error for a model known to be infeasible, from its law or from the point `start`."""
+def explain(
+    compiler: Compiler, plan: Plan | None, start: Array | None, given: bool = False
+) -> InfeasibleError:
+    """The error for a model known to be infeasible, from its law or from the point `start`.
+
+    If `given`, that point is the user's, and need not be one of the law's.
+    """
     model, horizon = compiler.model, compiler.horizon
     laws = [state.initial for state in model.states]
     random = any(law.support[0] < law.support[1] for law in laws)
     origin = ""
-    if start is not None and random:
+    if start is not None and (random or given):
         laws = [Discrete([value]) for value in start]
         listed = ", ".join(
             f"{s.name} = {value:g}" for s, value in zip(model.states, start, strict=True)
         )
-        origin = f" from the start {listed}, which the initial law allows"
+        origin = f" from the start {listed}" + ", which the initial law allows" * (not given)
     proof = _Proof(compiler, plan, laws)
     stage = proof.first_empty(horizon, frozenset())
     if stage is None and proof.holds(horizon, frozenset()):

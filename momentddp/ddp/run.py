@@ -87,9 +87,9 @@ class Run:
             ]
             ends[shape][:, : len(self.laws)] = np.sort(shape.viable, axis=0)
         lower, upper = np.stack([ends[stage.shape] for stage in self.relaxation.stages], axis=1)
-        return Plant(
-            Numeric(self.model), compiler.running.table, compiler.final.table, lower, upper
-        )
+        anchor = compiler.running.table.anchor[:known]
+        numeric = Numeric(self.model, (lower + anchor, upper + anchor))
+        return Plant(numeric, compiler.running.table, compiler.final.table, lower, upper)
 
     @property
     def bound(self) -> float:
@@ -110,7 +110,8 @@ class Run:
     def update_bound(self) -> None:
         split = self.options.method == "auto"  # the others report the best single cut, as published
         self.known.bound = max(self.bound, certified_mean(self.known.values[0], self.laws, split))
-        if self.bound > self.relaxation.ceilings[0]:  # more than any feasible plan can cost
+        most = self.relaxation.ceilings[0]  # that any feasible plan can cost
+        if self.bound > most + 1e-9 * (abs(most) + self.relaxation.spread):
             raise Infeasible
 
     def window(self, start: int, stop: int, incoming: Array, **options: Any) -> Window:
@@ -150,7 +151,8 @@ class Run:
         self, t: int, incoming: Sequence[Array], steps: int = 1, **options: Any
     ) -> list[Solved]:
         """For each incoming moments, the SDP of each outcome; tiny ones are solved as one."""
-        outcomes, order = self.relaxation.stages[t].shape.outcomes, self.relaxation.plan.order
+        shape, order = self.relaxation.stages[t].shape, self.relaxation.plan.order
+        outcomes = shape.outcomes + shape.guards * bool(options.get("costless"))
         moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
         parts: list[tuple[float, int | None]] = [(1.0, None)]
         if steps == 1 and (moments > TINY or options.get("costless")):

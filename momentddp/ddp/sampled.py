@@ -43,7 +43,7 @@ class Path:
 def sampled_ddp(run: Run, seed: int) -> Iterations:
     model, history = run.model, run.known.history
     relaxed = run.known.latest.relaxed_cost
-    if np.isnan(relaxed):
+    if np.isnan(relaxed) or np.isnan(run.known.moments[0, 0]):
         relaxed = relax_horizon(run)
         yield Progress(np.nan, relaxed)
         survey(run)

@@ -37,13 +37,16 @@ def simulate(
         try:
             learned = [run.fence_path(paths.states[i], paths.failed_at[i]) for i in failed]
         except Infeasible as proof:
-            raise explain(run.relaxation.compiler, run.relaxation.plan, proof.start) from None
+            raise explain(
+                run.relaxation.compiler, run.relaxation.plan, proof.start, initial is not None
+            ) from None
         if not any(learned):
             break
     if len(failed):
         warnings.warn(
             f"The policy found no feasible move at stage {paths.failed_at[failed].min()} on some "
-            "paths, whose cost is infinite. Raise lookahead or the order.",
+            "paths, whose cost is infinite. Raise lookahead or the order. If a constraint is not "
+            "affine in continuous unobserved noise, it is imposed on a grid: give it a margin.",
             stacklevel=3,
         )
     bound = run.bound if initial is None else certified_mean(first, laws)

@@ -128,6 +128,12 @@ class Normal(Continuous):
     def _standard(self) -> Rule:
         return quadrature.normal_rule(np.array(-self.truncate), np.array(self.truncate), 2)
 
+    @cached_property
+    def _mass(self) -> float:
+        """Between the ends of the support as they were rounded, so that cells add up to 1."""
+        lower, upper = (np.array(self.support) - self.mean) / self.std
+        return float(quadrature.normal_rule(lower, upper, 0)[1].sum())
+
     @property
     def variance(self) -> Any:
         return _plain(np.square(self.std) * quadrature.moments(self._standard, 2, False)[2])
@@ -142,7 +148,7 @@ class Normal(Continuous):
     def rule(self, lower: Array, upper: Array, degree: int) -> Rule:
         ends = (lower - self.mean) / self.std, (upper - self.mean) / self.std
         nodes, weights = quadrature.normal_rule(*ends, degree)
-        return self.mean + self.std * nodes, weights / self._standard[1].sum()
+        return self.mean + self.std * nodes, weights / self._mass
 
     def components(self) -> list[Continuous]:
         return [Normal(mean, std, self.truncate) for mean, std in np.broadcast(self.mean, self.std)]

@@ -120,10 +120,11 @@ class Numeric:
     """Evaluates a checked model in the user's units and sense, on arrays that broadcast.
 
     States, controls and noise lie along the last axis, in the order of their declaration.
+    `used` is a box for each stage's states and controls, if less than their bounds is feasible.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, used: tuple[Array, Array] | None = None) -> None:
+        self.model, self._used = model, used
         self.parameters = parameter_table(model)
         self.lower, self.upper = boxes(model)
         expressions = list(model.expressions())
@@ -134,7 +135,7 @@ class Numeric:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Numeric, (self.model,)
+        return Numeric, (self.model, self._used)
 
     @functools.cached_property
     def scales(self) -> tuple[Array, Array]:
@@ -145,6 +146,9 @@ class Numeric:
         rng = np.random.default_rng(0)
         stages = rng.integers(len(self.lower), size=256)
         points = rng.uniform(self.lower[stages], self.upper[stages])
+        if self._used is not None:
+            lower, upper = (end[stages] for end in self._used)
+            points[:, : lower.shape[1]] = rng.uniform(lower, upper)
         final = _side_by_side(points[:, : len(self.model.states)], self.parameters[-1])
         running = _side_by_side(points, self.parameters[stages])
         return spreads(self._stage(running)), spreads(self._terminal(final))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
@@ -71,21 +71,37 @@ def nodes(model: Model, stage: int, observed: bool, cells: int) -> tuple[Array, 
     return np.array(weights), np.array(points)
 
 
-def probes(model: Model, stage: int) -> Array:
+def probes(model: Model, stage: int, count: int) -> Array:
     """Points (probes, noises) of the unobserved noise at which the constraints are imposed.
 
     They are all the outcomes of finite laws and the ends of continuous ones, which covers every
-    outcome when the constraints are affine in each noise. Otherwise seven points lie between.
+    outcome when the constraints are affine in each noise. Otherwise each has `count` points.
     """
     tests = [*model.transitions.values(), *(c.expression for c in model.constraints)]
-    points = []
-    counts = {
-        i: 2 if _affine(tests, model.noise_symbols[i]) else 9 for i, _ in _laws(model, stage, False)
-    }
-    for _, parts in events(model, stage, False):
-        grids = [np.linspace(c.lower, c.upper, counts[c.index] if c.law else 1) for c in parts]
-        points += [_point(model, parts, choice) for choice in product(*grids)]
-    return np.array(points)
+    return np.array(
+        [
+            _point(model, cells, [cell.lower for cell in cells])
+            for cells in _grid(model, stage, False, lambda w: 2 if _affine(tests, w) else count)
+        ]
+    )
+
+
+def corners(model: Model, stage: int, observed: bool) -> list[tuple[Cell, ...]]:
+    """The outcomes with each continuous noise at an end; none if there are none, or too many."""
+    continuous = sum(isinstance(law, Continuous) for _, law in _laws(model, stage, observed))
+    return list(_grid(model, stage, observed, lambda _: 2)) if 0 < continuous <= 4 else []
+
+
+def _grid(
+    model: Model, stage: int, observed: bool, count: Callable[[sympy.Symbol], int]
+) -> Iterator[tuple[Cell, ...]]:
+    for _, parts in events(model, stage, observed):
+        counts = [count(model.noise_symbols[cell.index]) if cell.law else 1 for cell in parts]
+        axes = [
+            [Cell(cell.index, value, value) for value in np.linspace(cell.lower, cell.upper, n)]
+            for cell, n in zip(parts, counts, strict=True)
+        ]
+        yield from product(*axes)
 
 
 def stage_laws(model: Model, stage: int) -> tuple[Law, ...]:

@@ -185,7 +185,8 @@ class _Expander:
             values = vectorised([expression], self.parameters)(self.data)[:, 0]
         for stage in np.flatnonzero(~np.isfinite(values)):
             raise ModelError(
-                f"{expression} in {self.what} is not a finite real number at stage {stage}."
+                f"{expression} in {self.what} is not a finite real number at stage {stage}. "
+                "If it is not used there, compute it beforehand, as a parameter of its own."
             )
         return values
 

@@ -107,7 +107,7 @@ class LookAhead:
                 np.c_[w, np.nan_to_num(p - anchor)]
                 for w, p in (nodes(self.model, stage, kind, CELLS) for kind in (True, False))
             )
-            tests = np.nan_to_num(probes(self.model, stage) - anchor)
+            tests = np.nan_to_num(probes(self.model, stage, 9 if len(anchor) < 3 else 3) - anchor)
             tests = tests[:0] if np.array_equal(tests, drawn[:, 1:]) else tests
             self._noise[key] = (
                 seen,
@@ -228,7 +228,10 @@ class LookAhead:
         if key not in _trees:
             if len(_trees) >= 64:
                 del _trees[next(iter(_trees))]
-            _trees[key] = Tree(form, plant.running, plant.final, basis, len(self.model.controls))
+            hidden = np.array([not n.observed for n in self.model.noises for _ in n.symbols], bool)
+            _trees[key] = Tree(
+                form, plant.running, plant.final, basis, len(self.model.controls), hidden
+            )
         return _trees[key]
 
 

@@ -60,10 +60,11 @@ class Tree:
     """
 
     def __init__(
-        self, form: Form, running: Table, final: Table, basis: Basis, controls: int
+        self, form: Form, running: Table, final: Table, basis: Basis, controls: int, hidden: Indices
     ) -> None:
         self.form, self.running, self.final, self.basis = form, running, final, basis
         self.controls, self.slots = controls, dict[Any, Any]()
+        self.hidden, self._uncertain = hidden, _uncertain(running, running.moves + controls, hidden)
         self._symbols: dict[str, list[Any]] = {"u": [], "y": [], "s": []}
         self._build(exact=True)
         u, parameters = casadi.vertcat(*self._symbols["u"]), self._parameters()
@@ -107,6 +108,7 @@ class Tree:
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
+            "inputs_check": False,
             "ipopt": IPOPT,
         }
         return casadi.nlpsol("policy", "ipopt", problem, options)
@@ -150,22 +152,27 @@ class Tree:
             control = box[0, :].T + box[1, :].T * self._new("u", self.controls)
             self._levels.append(level)
             for d in range(hidden + probes):
-                noise = casadi.vertcat(
-                    *(observed[o, 1 + i] + drawn[d, 1 + i] for i in range(noises))
-                )
-                point = [part[i] for part in (state, control, noise) for i in range(part.numel())]
-                rows = self._table(table, level, point)
+                point = [part[i] for part in (state, control) for i in range(part.numel())]
+                point += [
+                    drawn[d, i] if h else observed[o, i] for i, h in enumerate(self.hidden, 1)
+                ]
+                rows = self._table(table, level, point, again=d > 0)
+                after = casadi.vertcat(casadi.SX(0, 1), *rows[1 : 1 + table.moves])
                 if d < hidden:
-                    later = self._node(
-                        level + 1, casadi.vertcat(casadi.SX(0, 1), *rows[1 : 1 + table.moves])
-                    )
-                    total += (
-                        observed[o, 0] * drawn[d, 0] * (rows[0] + self._slot("discount", 1) * later)
-                    )
+                    later = self._slot("discount", 1) * self._node(level + 1, after)
+                    total += observed[o, 0] * drawn[d, 0] * (rows[0] + later)
+                elif level + 1 == len(self.form.levels):
+                    self._end(after, paid=False)
         return total
 
-    def _table(self, table: Table, level: int, point: list[Any]) -> list[Any]:
-        """The cost and the next state at a point; its constraints are recorded."""
+    def _table(self, table: Table, level: int, point: list[Any], again: bool = False) -> list[Any]:
+        """The cost and the next state at a point; its constraints are recorded.
+
+        For another draw of the same decision, `again`, only those that the draw can change are.
+        """
+        for i in np.flatnonzero(table.integer) if self._exact else ():  # for Piecewise's tests
+            whole = casadi.floor(point[i] + 0.5)
+            point[i] = casadi.if_else(casadi.fabs(point[i] - whole) < 1e-7, whole, point[i])
         entries, scales = (
             self._slot(("entries", level), table.entries.shape[1]),
             self._slot(("scales", level), len(table.names)),
@@ -204,13 +211,14 @@ class Tree:
                 self._chosen.append(selector)
                 total += selector * value(piece.value)
             self.uses.append(use)
-            point.append(total)
+            point.append(casadi.if_else(free, np.nan, total) if self._exact else total)
         rows = [value(row) for row in range(table.constraint_rows.stop)]
         for row in range(1, len(rows)):
-            require(row, rows[row])
+            if not again or self._uncertain[row]:
+                require(row, rows[row])
         return rows
 
-    def _end(self, state: Any) -> Any:
+    def _end(self, state: Any, paid: bool = True) -> Any:
         form, level, count = self.form, len(self.form.levels), state.numel()
         if form.final:
             unused = len(self.final.symbols) - len(self.final.kinks) - count
@@ -221,15 +229,23 @@ class Tree:
         z = [(state[i] - frame[0, i]) / frame[1, i] for i in range(count)]
         terms = casadi.vertcat(*(_term(e, z, self.basis.chebyshev) for e in self.basis.exponents))
         values = self._slot("cuts", form.cuts + form.fences, len(self.basis)) @ terms
-        y = casadi.mmax(values[: form.cuts]) / scale if self._exact else self._new("y", 1)
-        self._leaves.append(len(self._rows))
-        self._rows += [y - values[i] / scale for i in range(form.cuts)]
-        self._rows += [values[form.cuts + i] for i in range(form.fences)]
-        self._sources += range(
-            level * len(self.running.names),
-            level * len(self.running.names) + form.cuts + form.fences,
-        )
+        first, y = level * len(self.running.names), casadi.SX(0)
+        if paid:
+            y = casadi.mmax(values[: form.cuts]) / scale if self._exact else self._new("y", 1)
+            self._leaves.append(len(self._rows))
+        for i in range(0 if paid else form.cuts, form.cuts + form.fences):
+            self._rows.append(y - values[i] / scale if i < form.cuts else values[i])
+            self._sources.append(first + i)
         return y * scale
+
+
+def _uncertain(table: Table, first_noise: int, hidden: Indices) -> Indices:
+    """Which rows may depend on the unobserved noise: those that hold it, or any kink."""
+    columns = np.r_[
+        first_noise + np.flatnonzero(hidden), first_noise + len(hidden) : len(table.symbols)
+    ]
+    holds = np.asarray(table.exponents[:, columns].any(axis=1))[table.places[1]]
+    return np.bincount(table.places[0], holds, len(table.names)) > 0
 
 
 def _term(exponent: Indices, point: list[Any], chebyshev: bool) -> Any:

@@ -141,12 +141,13 @@ class Search:
     def _judge(self, points: Array) -> Array:
         """A merit for each point. The best so far is kept."""
         instance = self.instance
-        objective, rows, selectors = self.tree.evaluate(points, instance.parameters)
+        objective, rows, _ = self.tree.evaluate(points, instance.parameters)
         values = np.hstack([points, rows])
+        values[:, np.isinf(instance.lower) & np.isinf(instance.upper)] = 0  # even if undefined
         excess = np.maximum(
             np.maximum(instance.lower - values, values - instance.upper), self._fractions(values)
         )
-        violation = excess.max(axis=1, initial=0) + (selectors.sum(axis=1) < len(self.tree.uses))
+        violation = excess.max(axis=1, initial=0)
         violation[~np.isfinite(objective + violation)] = np.inf
         merit = objective + 100 * violation
         for i in (np.where(violation <= TOLERANCE, merit, np.inf).argmin(), violation.argmin()):
@@ -249,6 +250,8 @@ class Search:
             point, rows = answer["x"].full().ravel()[:count], answer["g"].full().ravel()
             violation = np.max(np.maximum(lower[count:] - rows, rows - upper[count:]), initial=0)
             stats = tree.solver.stats()
+            if stats["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+                raise KeyboardInterrupt  # which casadi has caught
             if stats["success"] or (
                 violation > 1e-3 and stats["return_status"] == "Infeasible_Problem_Detected"
             ):

@@ -19,7 +19,7 @@ from polynomials.localising import localising_map
 
 def add_convexity(assembly: Assembly, plan: Plan, degree: int, row: int) -> range:
     """Make the multiplier of the equalities from `row` on convex. Returns the columns of N."""
-    if not plan.states:
+    if not any(plan.cliques):
         return range(0)
     hessians, matrices, sizes = _maps(plan, degree)
     column = assembly.variables([hessians.shape[1]])

@@ -15,7 +15,7 @@ import numpy as np
 
 from momentddp.conic.assembly import Entries
 from momentddp.model.stages import Branch, Outcome
-from momentddp.model.stages.compiler import Shape
+from momentddp.model.stages.stage import Shape
 from momentddp.relaxation.measure import Measure, Moments, support
 from momentddp.relaxation.piece import Frame, Piece, build_piece
 from momentddp.relaxation.placed import Junction, Placed

@@ -150,7 +150,7 @@ class Window:
         for column, pushed, share in self._leaving:
             assembly.equal.place(self._entries(pushed, count), junction.row, column, -share)
         self._leaving = []
-        outcomes = stage.shape.outcomes
+        outcomes = stage.shape.outcomes + stage.shape.guards * self.costless
         outcomes = outcomes if only is None else (replace(outcomes[only], weight=1.0),)
         # Each outcome has the moments of the one before it, which keeps the solver's band narrow.
         rows = [junction.row, *(assembly.equal.reserve(count) for _ in outcomes[1:])]

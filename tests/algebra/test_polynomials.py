@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 import sympy
@@ -98,9 +99,8 @@ def test_sympy_in_and_out_within_the_stated_error():
 
 
 def test_the_normal_rule_matches_exact_integrals():
-    x = sympy.Symbol("x")
     exact = [
-        sympy.N(sympy.integrate(x**j * sympy.exp(-(x**2) / 2), (x, -1, 3)), 25) for j in range(5)
+        mpmath.quad(lambda x, j=j: x**j * mpmath.exp(-(x**2) / 2), [-1, 1, 3]) for j in range(5)
     ]
     ours = quadrature.moments(quadrature.normal_rule(np.array(-1.0), np.array(3.0), 4), 4, False)
     np.testing.assert_allclose(ours, [float(value / exact[0]) for value in exact], rtol=1e-14)

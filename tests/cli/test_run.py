@@ -36,7 +36,8 @@ def test_help_and_list_import_nothing_heavy():
 def test_the_main_job_never_loads_the_compiler(tmp_path):
     printed = python(
         "import sys; from momentddp.cli import main\n"
-        f"print(main(['run', 'borehole', '--paths', '5', '--out', {str(tmp_path)!r}]), 'numba' in sys.modules)"
+        f"code = main(['run', 'borehole', '--paths', '5', '--out', {str(tmp_path)!r}])\n"
+        "print(code, 'numba' in sys.modules)"
     )
     assert printed.endswith("0 False\n")
     assert all(word in printed for word in ("Certified lower bound", "relaxation", "statistical"))

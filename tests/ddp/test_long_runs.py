@@ -170,8 +170,8 @@ import os, random, signal, sys, time
 import momentddp as md
 
 def run(path):
-    model = md.studies.borehole()
-    md.solve(model, order=1, method="moment", tol=0, checkpoint=path, max_iterations=4, progress=False)
+    options = {"order": 1, "method": "moment", "tol": 0, "max_iterations": 4, "progress": False}
+    md.solve(md.studies.borehole(), checkpoint=path, **options)
 
 run(sys.argv[1] + "/warm")
 began = time.monotonic()

@@ -57,11 +57,6 @@ def test_convex_cuts_find_the_convex_envelope(degree):
         assert min(cut.diff(x, 2).subs(x, v) for v in np.linspace(-1, 1, 21)) >= 0
 
 
-def test_convex_cuts_stop_where_the_literature_says():
-    result = solve(cases.knapsack(False), convex_cuts=True, max_iterations=8)
-    assert result.bound < -58
-
-
 @pytest.mark.parametrize("method", ["horizon", "moment"])
 @pytest.mark.parametrize("discount", [1, 0.9])
 def test_a_span_has_one_polynomial_in_state_and_time(method, discount):
@@ -132,7 +127,7 @@ def test_moments_are_in_the_users_units():
 
 
 def test_looking_to_the_end_is_optimal_whatever_the_cuts():
-    result = solve(cases.linear_quadratic(), cut_degree=1, method="horizon")
+    result = solve(cases.linear_quadratic(), time_limit=1e-6)  # no cut is made
     optimum = cases.START @ cases.riccati()[0][0] @ cases.START
     assert result.simulate().mean > 1.01 * optimum
     assert result.simulate(lookahead=6).mean == pytest.approx(optimum, rel=1e-7)

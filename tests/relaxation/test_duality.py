@@ -70,7 +70,10 @@ def test_the_sos_program_is_the_dual_of_the_moment_sdp(solver, count):
     window = Window(relaxation, 0, 1, np.array([1, 0, 1 / 3]), future)
     solution = Solver(solver, tolerance=1e-9).solve(window.problem).solution
 
-    expected = sos_value(CUTS[:count], (-0.95, 0.95), (-1.05, 1.29))
+    # Y's box: the range of NEXT, and that of the first cut on it, with a twentieth to spare.
+    low, high = -0.95, 0.95 + 0.95**2 / 4
+    spare = (high - low) / 20
+    expected = sos_value(CUTS[:count], (-0.95, 0.95), (low - spare, high + spare))
     assert window.objective(solution) == pytest.approx(expected, abs=2e-6)
     assert certified_cuts(window, solution)[0] @ window.incoming == pytest.approx(
         expected, abs=2e-6

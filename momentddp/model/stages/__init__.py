@@ -6,7 +6,8 @@ on its own box [-1, 1]^n, with a cost, and a move for each outcome of the unobse
 """
 
 from momentddp.model.stages.branch import Branch, Move, Outcome
-from momentddp.model.stages.compiler import Compiler, Stage
+from momentddp.model.stages.compiler import Compiler
 from momentddp.model.stages.lattice import Lattice
+from momentddp.model.stages.stage import Stage
 
 __all__ = ["Branch", "Compiler", "Lattice", "Move", "Outcome", "Stage"]

@@ -10,7 +10,7 @@ import numpy as np
 from momentddp.model.outcomes import Cell
 from momentddp.model.stages.cases import Case, Draw, Layout, settled, split_kinks
 from momentddp.model.stages.lattice import Lattice
-from momentddp.model.stages.region import SLACK, Region, Rule
+from momentddp.model.stages.region import SLACK, Region, Rule, slacks
 from polynomials import Array, Indices, Polynomial
 from polynomials.symbolic import EPSILON
 
@@ -49,8 +49,8 @@ class Branch:
     """Polynomials in z on [-1, 1]^n, where z_i is the table's variable `columns[i]`, scaled.
 
     `values` gives every variable of the table. `cost` has the layout's cost rows. Where a kink
-    holds continuous unobserved noise, `forks` replace the cost and the moves: each is an outcome
-    of that noise, whose branches have this one's variables and the noise's.
+    holds unobserved noise of many values, `forks` replace the cost and the moves: each is an
+    outcome of that noise, whose branches have this one's variables and the noise's.
     """
 
     case: Case
@@ -99,7 +99,7 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     center[noise], radius[noise] = 0, 1  # each draw has scaled its own cell
     whole = whole.shifted(center, radius)
     first_row = len(whole) - len(region.rules)
-    sizes = abs(region.rows)(np.maximum(-region.lower, region.upper))
+    room = slacks(region.rows, region.rules, np.maximum(-region.lower, region.upper))
     free = np.flatnonzero((radius > 0) & ~fixed & ~region.integer & (not forked))
     names = [f"bounds of '{symbol.name}'" for symbol in layout.table.symbols]
     whole, rules, gone = _eliminated(whole, region.rules, free, count + costs, names)
@@ -120,7 +120,7 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     missed = np.where(equality, np.abs(rows.offset), -rows.offset)
     if np.any(
         (rows.degrees == 0)
-        & (missed > 1e3 * SLACK * np.pad(sizes, (0, 2 * len(gone)), constant_values=1))
+        & (missed > 1e3 * np.pad(room, (0, 2 * len(gone)), constant_values=SLACK))
     ):
         return []
     varies = np.flatnonzero(rows.degrees > 0)
@@ -183,7 +183,9 @@ def _move(layout: Layout, draw: Draw, target: Polynomial, columns: Indices) -> M
         np.where(integer, np.floor(high + 1e-6), high),
     )
     table = layout.table
-    room = SLACK * (size + (table.upper - table.lower)[0, : len(low)])
+    room = (
+        SLACK * (size + (table.upper - table.lower)[0, : len(low)]) + layout.slacks[table.next_rows]
+    )
     if np.any(low - high > room):
         return None
     crossed = np.clip(low, draw.lower, draw.upper)
@@ -204,8 +206,9 @@ def _fork(layout: Layout, case: Case, draw: Draw, columns: Indices) -> Outcome:
         region = region.within(
             column, *(np.array([cell.lower, cell.upper]) - layout.table.anchor[column])
         )
-    seen = Case(region, (replace(draw, weight=1.0, cells=(), pending=()),))
-    cases = split_kinks(layout, [seen], np.zeros(0, int))
+    layout = replace(layout, hidden=layout.hidden[:0])
+    seen = settled(layout, Case(region, (replace(draw, weight=1.0, cells=()),)))
+    cases = split_kinks(layout, seen)
     branches = [branch for each in cases for branch in scaled(layout, each, columns.tolist())]
     return Outcome(draw.weight, draw.cells, tuple(branches))
 
@@ -248,11 +251,10 @@ def _eliminated(
             moves = slice(first_move, first_row)
             if trial.degree <= whole.degree and trial[moves].degree <= max(whole[moves].degree, 1):
                 # What is left of this row, and of any that repeats it, is rounding.
-                size = abs(whole).substituted(column, abs(value))
-                noise = np.abs(trial.coefficients).sum(axis=1) <= 1e-13 * size.coefficients.sum(
-                    axis=1
-                )
-                trial = trial * (~noise | (np.arange(len(trial)) < first_row))
+                blur = 1e-13 * abs(whole).substituted(column, abs(value)).coefficients.sum(axis=1)
+                blur[first_row:] += [rule.slack for rule in rules]
+                real = np.abs(trial.coefficients).sum(axis=1) > blur
+                trial = trial * (real | (np.arange(len(trial)) < first_row))
                 whole = Polynomial.stack([trial, 1.0 - value, 1.0 + value])
                 rules += [Rule(names[column] if column < len(names) else "a kink's range")] * 2
                 gone.append(column)

@@ -29,6 +29,7 @@ class Layout:
     states: int
     first_noise: int
     hidden: Indices  # the columns of the unobserved noise
+    slacks: Array  # how far rounding may have moved each row of the table
 
     @property
     def first_kink(self) -> int:
@@ -64,7 +65,7 @@ class Draw:
 
     def needs(self, layout: Layout) -> Indices:
         """Which columns its cost, moves and constraints use, also through kinks."""
-        rows = [row for row, _ in self.pending]
+        rows = [] if self.cells else [row for row, _ in self.pending]  # the probes have those
         rows += [*layout.cost_rows, *layout.table.next_rows] if self.weight else []
         used = np.asarray(self.system.uses[rows].any(axis=0))
         for kink in reversed(range(len(layout.table.kinks))):
@@ -91,7 +92,7 @@ def settled(
     for draw in case.draws:
         waits = np.asarray(draw.system.uses[:, blocked].any(axis=1))
         ready = [(row, rule) for row, rule in draw.pending if not waits[row]]
-        parts.append(draw.system[[row for row, _ in ready]])
+        parts += [draw.system[[row for row, _ in ready]]] if ready else []
         added += [rule for _, rule in ready]
         draws.append(replace(draw, pending=tuple(item for item in draw.pending if waits[item[0]])))
     region = case.region.where(Polynomial.stack(parts), added)
@@ -118,16 +119,17 @@ def split_integers(layout: Layout, case: Case) -> list[Case]:
     return cases
 
 
-def split_kinks(layout: Layout, cases: Iterable[Case], waiting: Indices) -> list[Case]:
-    """Resolve every kink that is used, except those that depend on the columns `waiting`.
+def split_kinks(layout: Layout, cases: Iterable[Case], weighted: bool = True) -> list[Case]:
+    """Resolve every kink that is used, unless it holds unobserved noise.
 
     The kinks of all draws are resolved in the same cases, so a case never depends on a draw.
+    Without `weighted`, those of the probes alone are resolved.
     """
     done: list[Case] = []
     queue = list(cases)
     while queue:
         case = queue.pop(0)
-        found = next(_open_kinks(layout, case, waiting), None)
+        found = next(_open_kinks(layout, case, weighted), None)
         if found is None:
             done.append(case)
             continue
@@ -144,11 +146,13 @@ def split_kinks(layout: Layout, cases: Iterable[Case], waiting: Indices) -> list
     return done
 
 
-def _open_kinks(layout: Layout, case: Case, waiting: Indices) -> Iterator[tuple[int, int]]:
+def _open_kinks(layout: Layout, case: Case, weighted: bool) -> Iterator[tuple[int, int]]:
     for index, draw in enumerate(case.draws if layout.table.kinks else ()):
+        if draw.weight and not weighted:
+            continue
         needed = draw.needs(layout)[layout.first_kink : len(layout.table.symbols)]
         if needed.any():
-            for kink in np.flatnonzero(needed & ~layout.depends(draw.system, waiting)):
+            for kink in np.flatnonzero(needed & ~layout.depends(draw.system, layout.hidden)):
                 yield index, int(kink)
 
 
@@ -160,12 +164,16 @@ def _pieces(layout: Layout, case: Case, index: int, kink: int) -> Iterator[Case]
             ">" if about.shape != "cases" and i < number else kind
             for i, (_, kind) in enumerate(piece.conditions)
         ]
+        name = f"piece {number + 1} of {layout.table.names[piece.value]}"
         system = draw.system.substituted(layout.first_kink + kink, draw.system[piece.value])
         yield from settled(
             layout,
             case.with_draw(index, replace(draw, system=system)),
             draw.system[[row for row, _ in piece.conditions]],
-            [Rule(f"piece {number + 1} of {about.term}", kind) for kind in kinds],
+            [
+                Rule(name, kind, layout.slacks[row])
+                for kind, (row, _) in zip(kinds, piece.conditions, strict=True)
+            ],
         )
 
 
@@ -194,6 +202,8 @@ def _lifted(layout: Layout, case: Case, index: int, kink: int) -> list[Case]:
     system = case.draws[index].system.substituted(layout.first_kink + kink, variable)
     gaps = (variable - wider(values)) * sign
     product = reduce(mul, (gaps[i] for i in range(len(gaps))))
-    rules = [Rule(str(about.term))] * len(gaps) + [Rule(str(about.term), "==", product.degree > 2)]
+    first = layout.table.pieces[kink][0].value
+    rule = Rule(layout.table.names[first], ">=", layout.slacks[first])
+    rules = [rule] * len(gaps) + [rule._replace(kind="==", optional=product.degree > 2)]
     case = case.with_draw(index, replace(case.draws[index], system=system))
     return settled(layout, case, Polynomial.stack([gaps, product]), rules)

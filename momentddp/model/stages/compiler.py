@@ -2,86 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Set
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Set
+from dataclasses import replace
 
 import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.model.model import Model
-from momentddp.model.outcomes import Cell, events, probes, stage_laws
-from momentddp.model.stages.branch import Branch, Outcome, scaled
+from momentddp.model.outcomes import Cell, corners, events, probes, stage_laws
+from momentddp.model.stages.branch import Outcome, scaled
 from momentddp.model.stages.cases import Case, Draw, Layout, settled, split_integers, split_kinks
 from momentddp.model.stages.lattice import enumerate_points
 from momentddp.model.stages.region import Region, Rule
-from momentddp.model.table import Table, tabulate
-from polynomials import Array, Polynomial
+from momentddp.model.stages.source import Source
+from momentddp.model.stages.stage import Box, Shape, Stage
+from polynomials import Polynomial
 
-Box = tuple[Array, Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """All of a stage but the weights of its cost rows."""
-
-    layout: Layout
-    outcomes: tuple[Outcome, ...]
-
-    @property
-    def empty(self) -> bool:
-        """Whether some outcome is proven to leave no feasible move from any state."""
-        return any(not (o.branches or (o.lattice and len(o.lattice.points))) for o in self.outcomes)
-
-    def branches(self) -> Iterator[Branch]:
-        for outcome in self.outcomes:
-            for branch in outcome.branches:
-                yield from branch.family()
-
-    @cached_property
-    def boxes(self) -> Box:
-        """For each outcome, the hull of its branches in the table's variables."""
-        count = len(self.layout.table.symbols)
-        hulls = [
-            o.lattice.points
-            if o.lattice
-            else np.array(
-                [
-                    end[:count]
-                    for b in o.branches
-                    for end in (b.case.region.lower, b.case.region.upper)
-                ]
-            )
-            for o in self.outcomes
-        ]
-        return np.array([h.min(axis=0) for h in hulls]), np.array([h.max(axis=0) for h in hulls])
-
-    @cached_property
-    def viable(self) -> Box:
-        """A box outside which some outcome leaves no feasible move."""
-        states = self.layout.states
-        return self.boxes[0][:, :states].max(axis=0), self.boxes[1][:, :states].min(axis=0)
-
-    @cached_property
-    def cost_range(self) -> Box:
-        """Limits on the expectation of each cost row."""
-        low, high = np.sum([o.weight * _cost_range(o) for o in self.outcomes], axis=0)
-        return low, high
-
-
-def _cost_range(outcome: Outcome) -> Array:
-    ends = [outcome.lattice.cost.T] if outcome.lattice else []
-    for branch in outcome.branches:
-        later = sum(fork.weight * _cost_range(fork) for fork in branch.forks if fork.branches)
-        ends.append(np.array(branch.cost.range()) + later)
-    both = np.concatenate(ends)
-    return np.array([both.min(axis=0), both.max(axis=0)])
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    shape: Shape
-    prices: Array  # the weight of each cost row
+MANY_DRAWS = 8  # beyond this, each draw's kinks are resolved on their own, after the decision
 
 
 class Compiler:
@@ -103,7 +40,7 @@ class Compiler:
                     "dynamics with Min and Max."
                 )
         self.model, self.horizon = model, model.horizon
-        self.running, self.final = _Source(model, False), _Source(model, True)
+        self.running, self.final = Source(model, False), Source(model, True)
         table, states = self.running.table, len(model.states)
         self.anchor = table.anchor[:states]
         self.bounds: Box = (table.lower[0, :states], table.upper[0, :states])
@@ -154,24 +91,31 @@ class Compiler:
             case = self._first_case(source, t, here, ahead, last, without or set())
             seen = events(self.model, t, True, cells) if laws else [(1.0, ())]
             outcomes = [self._outcome(source.layout, t, case, *event, cells) for event in seen]
-            self._shapes[key] = Shape(source.layout, tuple(outcomes))
+            # Past a jump, what fails at an end of the support may hold everywhere else.
+            jumps = any(
+                kink.shape == "cases" for s in (source, self.final) for kink in s.table.kinks
+            )
+            ends = corners(self.model, t, True) if laws and not jumps else []
+            guards = [self._outcome(source.layout, t, case, 0.0, end, cells) for end in ends]
+            self._shapes[key] = Shape(source.layout, tuple(outcomes), tuple(guards))
         return Stage(self._shapes[key], source.prices[row])
 
     def _first_case(
-        self, source: _Source, t: int, here: Box, ahead: Box, last: bool, without: Set[str]
+        self, source: Source, t: int, here: Box, ahead: Box, last: bool, without: Set[str]
     ) -> Case:
         table, layout = source.table, source.layout
         row = min(t, len(table.entries) - 1)
         system = source.system(row)
         pending = [
-            (i, Rule(table.names[i], "==" if constraint.equality else ">="))
+            (i, Rule(table.names[i], "==" if constraint.equality else ">=", layout.slacks[i]))
             for i, constraint in zip(table.constraint_rows, table.constraints, strict=True)
             if constraint.holds_at(t)
         ]
         ahead = ahead[0][: table.moves], ahead[1][: table.moves]
         target = system[list(table.next_rows)]
         added = [target - ahead[0], ahead[1] - target]
-        rules = [Rule(f"the bounds of '{s.name}'") for s in self.model.states[: table.moves]] * 2
+        moved = zip(self.model.states, table.next_rows, strict=False)
+        rules = [Rule(f"the bounds of '{s.name}'", ">=", layout.slacks[i]) for s, i in moved] * 2
         if last:  # a terminal constraint is far stronger as one on the last decision
             rows, ends = self.final.smooth_constraints()
             added.append(rows.composed(target))
@@ -203,12 +147,13 @@ class Compiler:
             return Outcome(weight, spread)
         if lattice := enumerate_points(layout, self._drawn(layout, t, cases[0], cells)):
             return Outcome(weight, spread, lattice=lattice)
-        cases = split_kinks(layout, split_integers(layout, cases[0]), layout.hidden)
+        cases = split_kinks(layout, split_integers(layout, cases[0]))
         if len(layout.hidden):
             cases = [
                 c for each in cases for c in settled(layout, self._drawn(layout, t, each, cells))
             ]
-            cases = split_kinks(layout, cases, layout.hidden)
+            draws = [draw for each in cases[:1] for draw in each.draws if draw.weight]
+            cases = split_kinks(layout, cases, len(draws) <= MANY_DRAWS)
         return Outcome(weight, spread, tuple(b for each in cases for b in scaled(layout, each)))
 
     def _drawn(self, layout: Layout, t: int, case: Case, cells: int) -> Case:
@@ -228,48 +173,12 @@ class Compiler:
         for weight, parts in events(self.model, t, False, cells):
             spread = tuple(cell for cell in parts if cell.law)
             system = at({cell.index: cell.lower for cell in parts if not cell.law})
-            pending = () if spread else before.pending
-            draws.append(
-                replace(before, weight=weight, system=system, pending=pending, cells=spread)
-            )
-        for point in probes(self.model, t) if draws[0].cells else ():
+            draws.append(replace(before, weight=weight, system=system, cells=spread))
+        # Probes only tighten the relaxation, and with kinks each one multiplies the cases.
+        count, most = (2, MANY_DRAWS) if layout.table.kinks else (9, None)
+        for point in probes(self.model, t, count)[:most] if draws[0].cells else ():
             system = at({int(i): point[i] for i in layout.hidden - layout.first_noise})
             draws.append(replace(before, weight=0.0, system=system))
         for column in layout.hidden:  # it has left the region's rows, and each draw has its own
             region = region.within(column, 0, 0)
         return Case(region, tuple(draws))
-
-
-class _Source:
-    """A table, with the cost's terms that change from stage to stage moved to rows of their own."""
-
-    def __init__(self, model: Model, terminal: bool) -> None:
-        self.table: Table = tabulate(model, terminal=terminal)
-        table = self.table
-        self.varying = (table.places[0] == 0) & (table.entries != table.entries[0]).any(axis=0)
-        self.shared = ~self.varying
-        self.prices = np.c_[np.ones(len(table.entries)), table.entries[:, self.varying]]
-        rows = np.r_[0, len(table.names) + np.arange(self.varying.sum())]
-        first_noise = len(model.variables)
-        hidden = [not noise.observed for noise in model.noises for _ in noise.symbols]
-        columns = first_noise + np.flatnonzero([] if terminal else hidden)
-        self.layout = Layout(table, rows, len(model.states), first_noise, columns)
-
-    def system(self, stage: int) -> Polynomial:
-        whole, terms = self.table.at(stage), self.table.places[1][self.varying]
-        own = np.zeros((len(terms), len(whole.exponents)))
-        own[np.arange(len(terms)), terms] = 1
-        whole.coefficients[0, terms] = 0
-        return whole.with_coefficients(np.vstack([whole.coefficients, own]))
-
-    def smooth_constraints(self) -> tuple[Polynomial, list[Rule]]:
-        """A terminal table's constraints that have no kink, in the states alone."""
-        table, whole = self.table, self.table.at(0)
-        rows = [
-            i for i in table.constraint_rows if not whole.uses[i, self.layout.first_kink :].any()
-        ]
-        kinds = ["==" if table.constraints[i - 1].equality else ">=" for i in rows]
-        rules = [
-            Rule(table.names[i], kind, optional=True) for i, kind in zip(rows, kinds, strict=True)
-        ]
-        return whole[rows].restricted(range(self.layout.states)), rules

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentddp.model.stages.cases import Case, Layout
-from momentddp.model.stages.region import SLACK, Rule
+from momentddp.model.stages.region import Rule, slacks
 from polynomials import Array, Indices, Polynomial
 
 MAX_POINTS = 50_000
@@ -53,7 +53,7 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
 
 
 def _holds(rows: Polynomial, rules: list[Rule] | tuple[Rule, ...], points: Array) -> Indices:
-    values, slack = rows(points), SLACK * abs(rows)(np.abs(points))
+    values, slack = rows(points), slacks(rows, rules, np.abs(points))
     equality = np.array([rule.kind == "==" for rule in rules], bool)
     return np.all((values >= -slack) & (~equality | (values <= slack)), axis=1)
 
@@ -68,7 +68,8 @@ def _fill_kinks(layout: Layout, system: Polynomial, points: Array) -> bool:
             for piece, value in zip(pieces, values.T, strict=True):
                 tests = system[[row for row, _ in piece.conditions]]
                 signs, kinds = tests(points), np.array([kind for _, kind in piece.conditions], str)
-                if np.any((signs != 0) & (np.abs(signs) <= SLACK * abs(tests)(np.abs(points)))):
+                slack = layout.slacks[[row for row, _ in piece.conditions]]
+                if np.any((signs != 0) & (np.abs(signs) <= slack)):
                     return False
                 applies = np.where(signs == 0, kinds != ">", (signs > 0) & (kinds != "=="))
                 column = np.where(applies.all(axis=1), value, column)

@@ -20,10 +20,14 @@ ROUNDS = 12
 
 
 class Rule(NamedTuple):
-    """A row is >= 0, > 0 or == 0. An `optional` one is left out where its degree is too high."""
+    """A row is >= 0, > 0 or == 0. An `optional` one is left out where its degree is too high.
+
+    Missing it by `slack` may be mere rounding, as in 0.1 + 0.2 <= 0.3, and proves nothing.
+    """
 
     name: str
     kind: str = ">="
+    slack: float = 0.0
     optional: bool = False
 
 
@@ -66,6 +70,11 @@ class Region:
         return _simplified(region)
 
 
+def slacks(rows: Polynomial, rules: Sequence[Rule], reach: Array) -> Array:
+    """By how much each row must be missed, where |z| <= `reach`, to be missed for certain."""
+    return SLACK * abs(rows)(reach) + [rule.slack for rule in rules]
+
+
 def term_ranges(exponents: Indices, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The least and greatest value of each monomial on a box."""
     low, high = np.ones(len(exponents)), np.ones(len(exponents))
@@ -83,7 +92,7 @@ def _simplified(region: Region) -> Region | None:
     rows, pinned = region.rows, region.lower == region.upper
     if not region.rules:
         return region
-    slack = SLACK * abs(rows)(np.maximum(-region.lower, region.upper))
+    slack = slacks(rows, region.rules, np.maximum(-region.lower, region.upper))
     if rows.uses[:, pinned].any():
         rows = rows.shifted(region.lower * pinned, 1.0 * ~pinned)
     low, high = term_ranges(rows.exponents, region.lower, region.upper)
@@ -153,12 +162,18 @@ def _propagated(region: Region) -> Region | None:
         safe = -(b + b_error) / np.array([a_low - blur, a_high + blur])
         floors = np.where(rising, safe.min(axis=0), -np.inf)
         ceilings = np.where(falling, safe.max(axis=0), np.inf)
+        own = np.array([rule.slack for rule in region.rules])
+        doubts = np.r_[own, own[kinds == "=="]][:, None] / np.minimum(np.abs(a_low), np.abs(a_high))
         errors = np.where(rising, plain.min(axis=0) - floors, ceilings - plain.max(axis=0))
     new_lower, new_upper = (
         np.maximum(lower, floors.max(axis=0)),
         np.minimum(upper, ceilings.min(axis=0)),
     )
-    error = 4 * np.where((floors >= new_lower) | (ceilings <= new_upper), errors, 0).max(axis=0)
+    binding = (floors >= new_lower) | (ceilings <= new_upper)
+    error, doubt = (
+        4 * np.where(binding, errors, 0).max(axis=0),
+        np.where(binding, doubts, 0).sum(axis=0),
+    )
 
     if region.integer.any():
         # With room for rounding, except that z > k is z >= k + 1 where that is exact.
@@ -175,7 +190,7 @@ def _propagated(region: Region) -> Region | None:
         )
 
     size = np.maximum(np.abs(lower), np.abs(upper))
-    if np.any(new_lower - new_upper > np.where(region.integer, 0, SLACK * size + error)):
+    if np.any(new_lower - new_upper > np.where(region.integer, 0, SLACK * size + error + doubt)):
         return None
     pinned = new_upper - new_lower <= error
     value = np.where(
