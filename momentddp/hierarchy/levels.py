@@ -27,6 +27,8 @@ SEARCH = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_pscost_minreliable": 0,
 }
+# `Stages` has scaled the LP, and HiGHS would spend time on scaling it again at each solve.
+STEERING = {"simplex_scale_strategy": 0}
 KEPT = "Kept the last good plan."
 
 
@@ -207,7 +209,7 @@ class LowerLevel:
             return solve_quadratic(problem, limit)
         old, carried = self._loaded, self._carries(problem)
         if self._solver is None or old is None:
-            self._solver = LinearSolver(problem.program)
+            self._solver = LinearSolver(problem.program, **STEERING)
             if len(problem.rows) > LONG_LP:
                 began = perf_counter()
                 self._solver.cross_over(limit)
@@ -221,7 +223,8 @@ class LowerLevel:
             self._solver.shift(problem.program, columns, _places(problem.rows, old.rows))
         found = self._solver.solve(time_limit=limit)
         if found.status == "infeasible" and self._solver.ray() is None:
-            self._solver = LinearSolver(problem.program)  # unproven: the basis may be to blame
+            # Unproven, so the basis may be to blame.
+            self._solver = LinearSolver(problem.program, **STEERING)
             found = self._solver.solve(time_limit=limit)
         self._loaded = problem
         self._values = np.zeros(len(problem.columns)) if found.values is None else found.values

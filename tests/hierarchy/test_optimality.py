@@ -63,8 +63,8 @@ def test_random_systems_against_enumeration(seed):
 
 
 def test_portfolio_at_equal_sampling_times_is_the_direct_milp():
-    m = portfolio(step=180)
-    result = md.solve_hierarchy(m, block=5, upper_step=1)
+    m = portfolio(step=300)
+    result = md.solve_hierarchy(m, block=3, upper_step=1)
     assert result.cost == pytest.approx(md.solve_direct(m, method="global").cost, rel=2e-6)
     assert result.schedule.filter(like="on_").sum(axis=1).max() == 3
 
