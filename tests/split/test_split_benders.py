@@ -128,3 +128,17 @@ def test_a_head_on_the_grid():
     grid = md.solve_split(m, exact_stages=5, head="grid", grid={"states": 201})
     assert grid.bound is None and grid.status == "converged"
     assert grid.relaxed_cost == pytest.approx(md.solve_split(m, exact_stages=5).bound, rel=1e-3)
+
+
+@pytest.mark.parametrize("applied", [None, 1])
+def test_models_without_states_or_without_controls(applied):
+    static = md.Model(4)
+    u = static.control("u", -1, 1)
+    static.maximize(static.parameter("p", [1, 2, 3, -4]) * u, terminal=1)
+    assert md.solve_split(static, exact_stages=2, control_stages=applied).cost == pytest.approx(11)
+    drifting = md.Model(4)
+    x = drifting.state("x", 0, 1, initial=0.5)
+    drifting.dynamics(x, x**2)
+    drifting.minimize(x)
+    result = md.solve_split(drifting, exact_stages=1, control_stages=applied, tighten=False)
+    assert result.bound <= result.cost == pytest.approx(1 / 2 + 1 / 4 + 1 / 16 + 1 / 256)

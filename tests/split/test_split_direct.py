@@ -1,5 +1,6 @@
 """`solve_direct` on problems with known optima."""
 
+import cases
 import numpy as np
 import pytest
 import sympy
@@ -19,27 +20,13 @@ def regulator(horizon, gain, reach=5.0, start=1.0):
     return m, p * start**2
 
 
-def test_three_minimisers():
-    m = md.Model(1)
-    a, b = m.control("a", 0, 2), m.control("b", 2, 4)
-    squares = [(a - 1) ** 2, (a - b) ** 2, (b - 3) ** 2]
-    for square in squares:
-        m.constraint(square <= 1)
-    m.minimize(-sum(squares))
-    result = md.solve_direct(m)
-    assert (result.cost, result.bound) == pytest.approx((-2, -2), abs=1e-5)
-    assert md.solve_direct(m, method="linear").cost < -2
-
-
-def test_quartic_constraints():
-    m = md.Model(1)
-    a, b = m.control("a", 0, 3), m.control("b", 0, 4)
-    m.constraint(b <= 2 * a**4 - 8 * a**3 + 8 * a**2 + 2)
-    m.constraint(b <= 4 * a**4 - 32 * a**3 + 88 * a**2 - 96 * a + 36)
-    m.maximize(a + b)
-    result = md.solve_direct(m)
-    assert (result.cost, result.bound) == pytest.approx((5.508013, 5.508013), abs=1e-5)
-    assert result.bound >= result.cost
+@pytest.mark.parametrize(
+    ("build", "optimum"), [(cases.three_minimisers, -2), (cases.quartic, -5.508013)]
+)
+def test_known_optima(build, optimum):
+    result = md.solve_direct(build())
+    assert (result.cost, result.bound) == pytest.approx((optimum, optimum), abs=1e-5)
+    assert md.solve_direct(build(), method="linear").cost < optimum
 
 
 @pytest.mark.parametrize("method", ["local", "global"])
