@@ -28,7 +28,9 @@ def main():
     parser.add_argument("--prices", help="a year of hourly prices (default: synthetic)")
     parser.add_argument("--only", choices=["boreholes", "hydro"])
     args = parser.parse_args()
-    print("study      size  bound         plan's cost   gap      seconds  ratio  building  GB    retried")
+    print(
+        "study      size  bound         plan's cost   gap      seconds  ratio  building  GB  retry"
+    )
     for study, sizes in {"boreholes": (3, 10, 30), "hydro": (480, 8760)}.items():
         first = None
         for size in sizes if args.only in (None, study) else ():
@@ -36,7 +38,8 @@ def main():
             bound, cost, seconds, building, memory, retried = row
             first = first or seconds
             print(
-                f"{study:9} {size:5}  {bound:<12.1f}  {cost:<12.1f}  {(cost - bound) / abs(cost):.4%}  "
+                f"{study:9} {size:5}  {bound:<12.1f}  {cost:<12.1f}  "
+                f"{(cost - bound) / abs(cost):.4%}  "
                 f"{seconds:7.2f} {seconds / first:6.1f}  {building:8.0%}  {memory:.2f}  {retried}",
                 flush=True,
             )

@@ -16,7 +16,9 @@ slow = parser.parse_args().baseline
 warm_up("clarabel", "schur", "cvxpy:CLARABEL")
 print("boreholes  method   solver          bound       iterations  seconds  faster  retried")
 for n in (1, 3):
-    runs = [("horizon", "auto"), ("moment", "auto")] + [("moment", "cvxpy:CLARABEL")] * (n == 1 or slow)
+    runs = [("horizon", "auto"), ("moment", "auto")] + [("moment", "cvxpy:CLARABEL")] * (
+        n == 1 or slow
+    )
     model, rows = md.studies.borehole(n), []
     for method, solver in runs:
         options = {"order": 2, "cut_degree": 2, "sparse": False, "method": method, "solver": solver}
@@ -26,6 +28,7 @@ for n in (1, 3):
         counts = result.statistics
         print(
             f"{n:9}  {method:8} {solver:15} {result.bound:<11.2f} {len(result.history):10} "
-            f"{seconds:8.2f} {ratio:>7}  {counts['retries']} of {counts['solves']}, {result.status}",
+            f"{seconds:8.2f} {ratio:>7}  "
+            f"{counts['retries']} of {counts['solves']}, {result.status}",
             flush=True,
         )

@@ -33,10 +33,7 @@ class Polynomial:
     def collect(exponents: Indices, coefficients: Array, chebyshev: bool = False) -> Polynomial:
         """Sum repeated terms, and drop those that vanish."""
         if len(exponents) > 1:
-            key = terms.keys(exponents)
-            order = key.argsort(kind="stable")
-            key = key[order]
-            starts = np.concatenate([[True], key[1:] != key[:-1]]).nonzero()[0]
+            order, starts = terms.runs(exponents)
             exponents = exponents[order[starts]]
             coefficients = np.add.reduceat(coefficients[..., order], starts, axis=-1)
         return Polynomial(exponents, coefficients, chebyshev).pruned()
@@ -91,7 +88,7 @@ class Polynomial:
     @cached_property
     def uses(self) -> Indices:
         """Which variables each row depends on, as (..., variables) booleans."""
-        return (self.coefficients != 0).astype(float) @ (self.exponents > 0) > 0
+        return (self.coefficients != 0).astype(float) @ (self.exponents > 0).astype(float) > 0
 
     @property
     def offset(self) -> Array:

@@ -9,8 +9,9 @@ from functools import cache, reduce
 import numpy as np
 import sympy
 
+from polynomials import terms
 from polynomials.polynomial import Polynomial
-from polynomials.terms import Array
+from polynomials.terms import Array, Indices
 
 MAX_DEGREE = 64
 MAX_TERMS = 200_000
@@ -27,32 +28,60 @@ class NotPolynomial(ValueError):
 
 @dataclass(frozen=True)
 class Rounded:
-    """A polynomial p whose distance from the exact one is at most error(|z|) at every z."""
+    """A polynomial, or a stack, with a bound on the error of each of its coefficients."""
 
-    polynomial: Polynomial
-    error: Polynomial
+    exponents: Indices
+    values: Array
+    errors: Array
 
     @staticmethod
     def of(polynomial: Polynomial, relative: float = 0.0) -> Rounded:
-        return Rounded(polynomial, (abs(polynomial) * relative).pruned())
+        values = polynomial.coefficients
+        return Rounded(polynomial.exponents, values, relative * np.abs(values))
+
+    @property
+    def polynomial(self) -> Polynomial:
+        return Polynomial(self.exponents, self.values).pruned()
+
+    @property
+    def error(self) -> Polynomial:
+        """At |z|, this bounds the distance from the exact polynomial at z."""
+        return Polynomial(self.exponents, self.errors)
 
     @staticmethod
     def sum(parts: Sequence[Rounded]) -> Rounded:
-        total = Polynomial.sum([part.polynomial for part in parts])
-        # Two terms round once, by a share of their sum; more can cancel after they have rounded.
-        sizes = [total] if len(parts) == 2 else [part.polynomial for part in parts]
-        rounding = [abs(size) * (EPSILON * len(parts) / 2) for size in sizes]
-        return Rounded(total, Polynomial.sum([*(part.error for part in parts), *rounding]))
+        rows = max((part.values.shape[:-1] for part in parts), key=len)
+        exponents = np.concatenate([part.exponents for part in parts])
+        (values, errors), column = np.empty((2, *rows, len(exponents))), 0
+        for part in parts:
+            own = slice(column, column := column + len(part.exponents))
+            values[..., own], errors[..., own] = part.values, part.errors
+        return Rounded(exponents, values, errors)._collected()
 
     def __mul__(self, other: Rounded) -> Rounded:
-        p, q = abs(self.polynomial), abs(other.polynomial)
-        if not p.exponents.any() and not self.error.exponents.any():  # a number, as is most common
-            size, error = p.coefficients.sum(axis=-1), self.error.coefficients.sum(axis=-1)
-            total = other.error * (size + error) + q * (error + EPSILON * size)
-            return Rounded(other.polynomial * self.polynomial.coefficients.sum(axis=-1), total)
-        rounding = EPSILON * min(len(p.exponents), len(q.exponents))
-        error = self.error * (q + other.error) + p * (other.error + q * rounding)
-        return Rounded(self.polynomial * other.polynomial, error)
+        a, b = self.values[..., :, None], other.values[..., None, :]
+        values, own, their = a * b, self.errors[..., :, None], other.errors[..., None, :]
+        errors = own * (np.abs(b) + their) + np.abs(a) * their + EPSILON * np.abs(values)
+        shape = (*values.shape[:-2], len(self.exponents) * len(other.exponents))
+        exponents = (self.exponents[:, None] + other.exponents).reshape(
+            shape[-1], self.exponents.shape[1]
+        )
+        product = Rounded(exponents, values.reshape(shape), errors.reshape(shape))
+        return (
+            product._collected() if min(len(self.exponents), len(other.exponents)) > 1 else product
+        )
+
+    def _collected(self) -> Rounded:
+        order, starts = terms.runs(self.exponents)
+        values = self.values[..., order]
+        total, size, errors = (
+            np.add.reduceat(x, starts, axis=-1)
+            for x in (values, np.abs(values), self.errors[..., order])
+        )
+        # Two numbers round once, by a share of their sum; more can cancel after they have rounded.
+        counts = np.append(starts[1:], len(order)) - starts
+        errors += EPSILON * (counts - 1) * np.where(counts > 2, size, np.abs(total))
+        return Rounded(self.exponents[order[starts]], total, errors)
 
 
 def from_sympy(
@@ -68,18 +97,24 @@ def from_sympy(
     """
 
     @cache
+    def varies(node: sympy.Basic) -> bool:
+        return node in variables or any(map(varies, node.args))
+
+    @cache
     def walk(node: sympy.Expr) -> Rounded:
         def multiply(a: Rounded, b: Rounded) -> Rounded:
-            p, q = a.polynomial, b.polynomial
-            if p.exponents.any() and p.degree + q.degree > MAX_DEGREE:
+            if (
+                a.exponents.any()
+                and sum(x.exponents.sum(axis=1).max() for x in (a, b)) > MAX_DEGREE
+            ):
                 raise NotPolynomial(node, f"has a degree above the limit of {MAX_DEGREE}")
-            if len(p.exponents) * len(q.exponents) > MAX_TERMS:
+            if len(a.exponents) * len(b.exponents) > MAX_TERMS:
                 raise NotPolynomial(node, f"expands to more than the limit of {MAX_TERMS} terms")
             return a * b
 
         if node in variables:
             return variables[node]
-        if node.is_Atom or variables.keys().isdisjoint(node.free_symbols):
+        if not varies(node):
             exact = node.is_Symbol or node.is_Float or (node.is_Integer and abs(node) < 2**53)
             return Rounded.of(Polynomial.constant(number(node), count), 4 * EPSILON * (not exact))
         if node.is_Add:

@@ -22,6 +22,14 @@ def keys(exponents: Indices) -> Indices:
     return rows.view(f"V{rows.shape[1]}").ravel()
 
 
+def runs(exponents: Indices) -> tuple[Indices, Indices]:
+    """An order of the rows that brings equal ones together, and where each run of them starts."""
+    key = keys(exponents)
+    order = key.argsort(kind="stable")
+    key = key[order]
+    return order, np.concatenate([[True], key[1:] != key[:-1]]).nonzero()[0]
+
+
 def multiply(left: Indices, right: Indices, chebyshev: bool) -> tuple[Indices, Indices, Array]:
     """Expand the products of row i of `left` and row i of `right`.
 

@@ -47,6 +47,8 @@ def lift_kinks(
     """The expressions with a symbol for each kink in `variables`; and the kinks, inner first."""
     kinks: dict[sympy.Expr, Kink] = {}
     expressions = list(expressions)
+    if not any(map(_has_function, expressions)):
+        return expressions, []
     outer = {node for expression in expressions for node in expression.atoms(sympy.Piecewise)}
     nested = {inner for node in outer for inner in node.atoms(sympy.Piecewise) - {node}}
 
@@ -83,6 +85,11 @@ def lift_kinks(
         return kinks[node].symbol
 
     return [lift(expression) for expression in expressions], list(kinks.values())
+
+
+def _has_function(node: sympy.Basic) -> bool:
+    plain = node.is_Add or node.is_Mul or node.is_Pow
+    return any(map(_has_function, node.args)) if plain else not node.is_Atom
 
 
 def _extremes(values: Sequence[sympy.Expr], sign: int) -> tuple[Piece, ...]:

@@ -103,7 +103,7 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
         reach = expand.define(column, [extra[option.value - len(listed)] for option in options])
         lower[:, column], upper[:, column] = -reach, reach
     rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=False)]
-    rows[0] = replace(rows[0], polynomial=rows[0].polynomial * float(model.sense))
+    rows[0] = replace(rows[0], values=model.sense * rows[0].values)
     for i in range(moves):
         if anchor[i]:
             shift = Rounded.of(Polynomial.constant(-anchor[i], len(symbols)))
@@ -145,12 +145,12 @@ class _Expander:
         data: Array,
         kinks: Sequence[Kink],
     ) -> None:
-        identity = Polynomial.identity(len(symbols))
-        exact = Polynomial.constant(0.0, len(symbols)).pruned()
-        self.variables = {
-            symbol: Rounded(identity[i] + anchor[i] if anchor[i] else identity[i], exact)
-            for i, symbol in enumerate(symbols)
-        }
+        self.variables = {}
+        for i, symbol in enumerate(symbols):
+            exponents = np.zeros((2 if anchor[i] else 1, len(symbols)), terms.EXPONENT)
+            exponents[0, i] = 1
+            own = Polynomial(exponents, np.array([1.0, anchor[i]])[: len(exponents)])
+            self.variables[symbol] = Rounded.of(own)
         self.expand, self.what = from_sympy(self.variables, len(symbols), self.number), ""
         self.symbols, self.reach, self.data = symbols, reach, data
         self.parameters = [parameter.symbol for parameter in model.parameters]
@@ -171,8 +171,9 @@ class _Expander:
     def define(self, column: int, values: Sequence[Rounded]) -> float:
         """Record how large and how accurate a kink is, from its pieces' values."""
         self.reach[column] = max(np.max(abs(value.polynomial)(self.reach)) for value in values)
-        symbol, error = self.symbols[column], Polynomial.sum([value.error for value in values])
-        self.variables[symbol] = replace(self.variables[symbol], error=error)
+        symbol = self.symbols[column]
+        doubts = [replace(value, values=0 * value.values) for value in values]
+        self.variables[symbol] = Rounded.sum([self.variables[symbol], *doubts])
         return float(self.reach[column])
 
     def number(self, expression: sympy.Expr) -> Array | float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from math import ceil, comb
 
@@ -43,6 +43,9 @@ class Plan:
         """Of the cuts. It is the start of `link`."""
         return Basis(self.link.exponents[: self.count(self.final_degree)], self.chebyshev)
 
+    def __getstate__(self) -> dict[str, object]:
+        return asdict(self)
+
     def terms(self, degree: int) -> int:
         """At least `count`, without building a basis."""
         return sum(comb(len(clique) + degree, degree) for clique in self.cliques)
@@ -56,6 +59,8 @@ class Plan:
         count = len(branch.columns)
         if not self.sparse:
             return (tuple(range(count)),)
+        if branch in self._found:
+            return self._found[branch]
         needed = np.array([not rule.optional for rule in branch.rules], bool)
         known = branch.values.uses
         together = [
@@ -65,7 +70,12 @@ class Plan:
             *(self._members @ move.target.uses[:, :count] for move in branch.moves),
         ]
         base = sparsity.cliques(count, sparsity.sets(np.vstack(together) > 0))
-        return sparsity.widened(base, sparsity.sets(branch.rows.uses), max(3, *map(len, base)))
+        found = sparsity.widened(base, sparsity.sets(branch.rows.uses), max(3, *map(len, base)))
+        return self._found.setdefault(branch, found)
+
+    @cached_property
+    def _found(self) -> dict[Branch, tuple[Clique, ...]]:
+        return {}
 
     @cached_property
     def _members(self) -> Array:

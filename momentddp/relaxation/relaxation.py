@@ -67,14 +67,14 @@ class Relaxation:
         if key in self._uniform:
             return self._uniform[key]
         lower, upper = np.linspace(*shape.viable, parts + 1)[part : part + 2]
-        table = np.ones((len(lower), self.plan.basis.degree + 1))
+        degree, frame = self.plan.basis.degree, self.frame
+        nodes, weights = quadrature.uniform_rule(np.array(0.0), np.array(1.0), degree)
+        scaled = (lower - frame.center + np.outer(nodes, upper - lower)) / frame.radius
+        table = quadrature.moments((scaled.T, weights), degree, self.plan.chebyshev)
         for i, state in enumerate(self.model.states):
-            nodes, weights = quadrature.uniform_rule(np.array(0.0), np.array(1.0), table.shape[1])
-            nodes = lower[i] + (upper[i] - lower[i]) * nodes
             if state.integer:
                 nodes = np.unique(np.linspace(lower[i], upper[i], 256).round())
-                weights = np.ones(len(nodes))
-            table[i] = self._powers(i, nodes, weights)
+                table[i] = self._powers(i, nodes, np.ones(len(nodes)))
         return self._uniform.setdefault(key, terms.combine(self.plan.basis.exponents, table))
 
     def first_cuts(self) -> list[CostToGo]:

@@ -154,7 +154,8 @@ def _propagated(region: Region) -> Region | None:
     peaks = plus * high[: len(exponents)] + minus * low[: len(exponents)]
     rounding = EPSILON * (4 + np.count_nonzero(rows, axis=1))[:, None]
     blur = rounding * (np.abs(rows) @ np.maximum(-factor_low, factor_high))
-    b, b_error = peaks @ ~linear, rounding * (np.abs(peaks) @ ~linear)
+    others = 1.0 - linear
+    b, b_error = peaks @ others, rounding * (np.abs(peaks) @ others)
     rising, falling = a_low > blur, a_high < -blur
 
     with np.errstate(all="ignore"):
