@@ -5,7 +5,7 @@ import argparse
 import matplotlib.pyplot as plt
 
 import momentddp as md
-from momentddp.studies.power_portfolio import portfolio
+from momentddp.studies import portfolio
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--horizons", type=int, nargs="+", default=[4, 8, 16, 32, 64, 128])

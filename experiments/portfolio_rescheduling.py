@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 import momentddp as md
-from momentddp.studies.power_portfolio import portfolio, portfolio_profiles
+from momentddp.studies import portfolio, portfolio_profiles
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--figure", help="the image file to write")

@@ -8,7 +8,7 @@ import argparse
 import matplotlib.pyplot as plt
 
 import momentddp as md
-from momentddp.studies.power_portfolio import portfolio
+from momentddp.studies import portfolio
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, nargs="+", default=[900, 300, 180, 60, 30], help="in s")
@@ -35,5 +35,6 @@ if args.figure:
     bottom.loglog(args.steps, seconds, "o-")
     bottom.set(ylabel="upper level [s]", xlabel="sampling time of the upper level [s]")
     bottom.set_xticks(args.steps, args.steps)
-    bottom.set_xticks([], minor=True)
+    bottom.minorticks_off()
+    bottom.set_ylim(min(seconds) / 3, max(seconds) * 3)
     figure.savefig(args.figure, dpi=100)
