@@ -16,7 +16,13 @@ parser.add_argument("--seconds", type=float, default=300, help="for the sampled 
 parser.add_argument("--degree", type=int, default=4, help="of their cuts")
 args = parser.parse_args()
 
-sizes = [0.3089653673606697, 0.2718277412744214, 0.09611178608243474, 0.24645863921577763, 0.5204224537256875]
+sizes = [
+    0.3089653673606697,
+    0.2718277412744214,
+    0.09611178608243474,
+    0.24645863921577763,
+    0.5204224537256875,
+]
 m = md.Model(8, discount=0.9)
 x, up = m.state("x", -2, 2, initial=2), m.control("up", 0, 1, integer=True)
 w = m.noise("w", md.Discrete(sizes + [-size for size in sizes]), observed=True)

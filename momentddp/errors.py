@@ -10,7 +10,7 @@ class ModelError(MomentDDPError):
 
 
 class InfeasibleError(MomentDDPError):
-    """No decisions satisfy the constraints. This is proven, and never a solver's failure."""
+    """No decisions satisfy the constraints. This is never a solver's failure."""
 
 
 class SolverError(MomentDDPError):

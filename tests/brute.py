@@ -29,7 +29,9 @@ def random_model(seed, features=()):
     for i in range(2 if "plane" in features else 1):
         center, radius = rng.choice([0, 40, -3]), rng.choice([0.02, 1, 300])
         start = md.Uniform(center - radius, center + radius) if seed % 2 else center + radius / 3
-        z.append((m.state(f"x{i}", center - radius, center + radius, initial=start), center, radius))
+        z.append(
+            (m.state(f"x{i}", center - radius, center + radius, initial=start), center, radius)
+        )
     x = [(symbol - center) / radius for symbol, center, radius in z]
     u = m.control("u", -2, 2, integer="integer" in features) / 2
     w = 0
@@ -41,7 +43,9 @@ def random_model(seed, features=()):
         if "kinks" in features and rng.random() < 0.5:
             drift = sympy.Max(-0.5, drift)
         m.dynamics(symbol, center + radius * drift)
-    m.constraint(u * random_polynomial(rng, [*x, u], 1) + 0.2 * w <= 0.6 + x[0] ** 2 / 9, name="limit")
+    m.constraint(
+        u * random_polynomial(rng, [*x, u], 1) + 0.2 * w <= 0.6 + x[0] ** 2 / 9, name="limit"
+    )
     cost = random_polynomial(rng, [*x, u, w], 2) + m.parameter("p", rng.normal(size=m.horizon)) * u
     final = random_polynomial(rng, x, 2 + seed % 2)
     if "kinks" in features:
@@ -70,7 +74,9 @@ def brute_force(m, stage, states, controls=21):
     variables = [*symbols, control.symbol, *(m.noise_symbols or [sympy.Dummy()])]
     values = [*states.T[:, :, None, None], grid[:, None], noise]
     after = np.stack([evaluate(m.transitions[s], variables, values) for s in symbols], axis=-1)
-    feasible = np.all((after >= [s.lower for s in m.states]) & (after <= [s.upper for s in m.states]), axis=-1)
+    feasible = np.all(
+        (after >= [s.lower for s in m.states]) & (after <= [s.upper for s in m.states]), axis=-1
+    )
     for constraint in m.constraints:
         feasible &= evaluate(constraint.expression, variables, values) >= 0
     total = evaluate(m.stage_cost, variables, values)
@@ -96,8 +102,12 @@ def worst_excess(m, result, seed=0):
 
 def distance_at_start(m, result):
     """How far the bound stays short of brute force, relative to the range of the first values."""
-    levels = np.random.default_rng(0).permuted(np.tile(np.arange(0.5, 48) / 48, (len(m.states), 1)), axis=1)
+    levels = np.random.default_rng(0).permuted(
+        np.tile(np.arange(0.5, 48) / 48, (len(m.states), 1)), axis=1
+    )
     starts = np.column_stack([s.initial.quantile(x) for s, x in zip(m.states, levels, strict=True)])
-    anywhere = np.column_stack([s.lower + (s.upper - s.lower) * x for s, x in zip(m.states, levels, strict=True)])
+    anywhere = np.column_stack(
+        [s.lower + (s.upper - s.lower) * x for s, x in zip(m.states, levels, strict=True)]
+    )
     ours = result.value(0, {s.name: starts[:, i] for i, s in enumerate(m.states)})
     return m.sense * np.mean(brute_force(m, 0, starts) - ours) / np.ptp(brute_force(m, 0, anywhere))

@@ -40,13 +40,13 @@ def hydro_thermal(inflows=(0, 50, 100)):
     return m
 
 
-def stock():
+def stock(stages=5):
     """SDDP.jl's stock example: -1.471075."""
-    m = md.Model(5)
+    m = md.Model(stages)
     x, u = m.state("x", 0, 1, initial=0.5), m.control("u", 0, 0.5)
     w = m.noise("w", md.Discrete(np.arange(10) / 30), observed=True)
     m.dynamics(x, x - u + w)
-    m.minimize((sympy.sin(3 * m.parameter("t", range(1, 6))) - 1) * u)
+    m.minimize((sympy.sin(3 * m.parameter("t", range(1, stages + 1))) - 1) * u)
     return m
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -73,6 +74,7 @@ class Run:
         self.laws = [state.initial for state in self.model.states]
         self.start = relaxation.moments_of(self.laws)
         self.failure = ""  # the solvers' latest
+        self.losses: deque[float] = deque(maxlen=50)  # from the latest SDPs' values to their cuts'
         self.checked = False  # whether the costless relaxation has been tried
 
     @cached_property
@@ -175,6 +177,8 @@ class Run:
             cuts[:, 0] -= (len(parts) + 4) * EPSILON * np.abs(parts).sum(axis=(0, 2))
             for step, cut in enumerate(cuts):
                 self.known.add_cut(t + step, cut)
+            relaxed = sum(p * window.objective(solution) for p, window, solution in solved)
+            self.losses.append(abs(relaxed - cuts[0] @ solved[0][1].incoming))
 
     def fence_off(self, t: int, state: Array) -> bool:
         """Add a certified feasibility cut that excludes a state, if one can be found."""

@@ -175,6 +175,12 @@ class Evidence:
         self.bounds.clear()
 
     @property
+    def resolution(self) -> float:
+        """A gap that the solver's own errors, over all the stages, would explain."""
+        losses = self.run.losses
+        return 4 * self.run.relaxation.horizon * float(np.nanmedian(losses)) if losses else 0.0
+
+    @property
     def converged(self) -> bool:
         recent = self.gaps[-self.span :]
         margin = np.std(recent) / np.sqrt(self.span) if np.isfinite(recent).all() else np.inf
@@ -189,7 +195,7 @@ class Evidence:
         if len(self.gains) < 2:
             return False
         gap = float(np.mean(self.gaps[-2:]))
-        wide = self.run.gap(self.run.bound + gap) > self.run.tol and np.isfinite(gap)
+        wide = self.run.gap(self.run.bound + gap) > self.run.tol and self.resolution < gap < np.inf
         return bool(wide and np.mean(self.gains[-2:]) < 0.3 * gap)
 
     def verdict(self) -> str | None:
@@ -201,7 +207,9 @@ class Evidence:
         idle, slow = (8, 12) if self.random else (6, 20)
         if not np.isfinite(gap):
             return status if len(self.gains) >= idle and max(self.gains[-idle:]) <= 0 else None
-        if len(self.gains) >= idle and np.mean(self.gains[-idle:]) < 1e-3 * gap:
+        if len(self.gains) >= idle and (
+            np.mean(self.gains[-idle:]) < 1e-3 * gap or gap < self.resolution
+        ):
             return status
         return (
             status

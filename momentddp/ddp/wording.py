@@ -68,6 +68,11 @@ def verdict(result: Result) -> str:
             f"Converged after {count}, to the relaxation's optimum. What remains to the true "
             f"optimum is a relaxation gap: to close it, use method='auto', or {tighten}."
         )
+    elif result.status == "stalled" and abs(row.gap) < 1e-5:
+        text = (
+            f"Stalled after {count}, at a gap near the solver's accuracy; the bound holds. To go "
+            "further, tighten the variables' bounds, or try another solver."
+        )
     elif result.status == "stalled" and result.method == "auto":
         text = (
             f"Stalled after {count}: new cuts no longer move the bound, which still holds. This is "

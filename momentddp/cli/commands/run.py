@@ -19,9 +19,11 @@ def main(words: list[str], command: str) -> int:
     if args.out:
         report.prepare(args.out)  # find out now, and not after an hour, that it cannot be written
     findings = study.run(args)
-    report.show(findings)
-    if args.out:
-        report.write(findings, args.out, command)
-    elif findings.figures:
+    try:
+        report.show(findings)
+    finally:  # also when the output goes to a pipe that has closed
+        if args.out:
+            report.write(findings, args.out, command)
+    if findings.figures and not args.out:
         print("Add --out DIR for the figures, the tables and a report.")
     return 130 if findings.interrupted else 0
