@@ -205,6 +205,8 @@ class Evidence:
         if not self.random and self.run.gap(cost) <= self.run.tol:
             status = "converged"  # an earlier plan proves the bound, though the policy has left it
         idle, slow = (8, 12) if self.random else (6, 20)
+        if self.random and self.run.relaxation.plan.sparse:
+            slow = 4  # it has many states, where single points teach little, and is not refined
         if not np.isfinite(gap):
             return status if len(self.gains) >= idle and max(self.gains[-idle:]) <= 0 else None
         if len(self.gains) >= idle and (
