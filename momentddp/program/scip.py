@@ -67,6 +67,7 @@ def solve_global(
             "limits/absgap": max(absolute_gap / unit, 1e-7),
             "limits/stallnodes": nodes or -1,
         }
+        | ({"presolving/maxrounds": 0} if _curved_integers(program) else {})
         | dict(settings or {})
     )
     try:
@@ -88,6 +89,17 @@ def solve_global(
     values = program.completed(values)
     cost = float(program.cost @ values + program.offset)
     return Solution(status, values, cost, min(bound, cost))
+
+
+def _curved_integers(program: Program) -> bool:
+    """Whether an integer is a factor, or shares a row with a product or power.
+
+    On such programs SCIP's presolve has been seen to cut off the optimum, or every feasible point.
+    """
+    factors = np.r_[program.products[:, 1:].ravel(), program.powers[:, 1]]
+    pattern = abs(program.matrix)
+    shared = (pattern @ program.integer > 0) & (pattern @ program.defined > 0)
+    return bool(program.integer[factors].any() or shared.any())
 
 
 def _columns(scip: Any, program: Program) -> tuple[dict[int, Any], dict[int, Any]]:
