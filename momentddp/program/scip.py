@@ -22,6 +22,13 @@ STATUSES = {
 }
 # At its default tolerance, bound tightening makes the LP solver print warnings that none can mute.
 SETTINGS = {"limits/memory": 4000, "propagating/obbt/dualfeastol": 1e-7}
+# Switching presolve off altogether can crash SCIP, so only its riskier reductions go.
+CAUTIOUS = {
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+    "presolving/donotaggr": True,
+    "presolving/donotmultaggr": True,
+}
 
 
 def solve_global(
@@ -67,7 +74,7 @@ def solve_global(
             "limits/absgap": max(absolute_gap / unit, 1e-7),
             "limits/stallnodes": nodes or -1,
         }
-        | ({"presolving/maxrounds": 0} if _curved_integers(program) else {})
+        | (CAUTIOUS if _curved_integers(program) else {})
         | dict(settings or {})
     )
     try:

@@ -14,7 +14,7 @@ PLANS = {
 }
 
 
-# With its presolve, SCIP misses the optimum of model 48 and calls model 50 infeasible.
+# With its full presolve, SCIP misses the optimum of model 48 and calls model 50 infeasible.
 @pytest.mark.parametrize("seed", [1, 2, 4, 48, 50])
 def test_bounds_and_plans_bracket_the_optimum(seed, random_model, referee):
     model = random_model(seed)
