@@ -26,7 +26,6 @@ SEARCH = {
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_pscost_minreliable": 0,
-    "small_matrix_value": 1e-9,  # with less, presolve has been seen to cut off the optimum
 }
 # `Stages` has scaled the LP, and HiGHS would spend time on scaling it again at each solve.
 STEERING = {"simplex_scale_strategy": 0}

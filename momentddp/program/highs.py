@@ -31,7 +31,7 @@ class LinearSolver:
         import highspy
 
         self._highs = highspy.Highs()
-        self._set(output_flag=False, small_matrix_value=1e-12, mip_abs_gap=1e-9)
+        self._set(output_flag=False, mip_abs_gap=1e-9)
         # Devex: steepest-edge weights cost one solve for each row whenever a basis is taken over.
         self._set(simplex_dual_edge_weight_strategy=1, mip_feasibility_tolerance=1e-7)
         self._set(**options)
@@ -153,6 +153,8 @@ class LinearSolver:
         assert program.linear
         self.program, self._unit, matrix = program, program.cost_unit, program.matrix
         self.duals = np.zeros(matrix.shape[0])
+        # Below its default of 1e-9, presolve has been seen to cut off the optimum of a MILP.
+        self._set(small_matrix_value=1e-9 if program.integer.any() else 1e-12)
         by_rows, minimise = 2, 1
         status = self._highs.passModel(
             *(matrix.shape[1], matrix.shape[0], matrix.nnz, by_rows, minimise),

@@ -212,11 +212,12 @@ class LookAhead:
         scales[scales == 0] = 1
         limits = np.tile([[-np.inf], [np.inf], [0]], len(scales))
         if moves:
-            limits[:, table.next_rows] = (
-                plant.lower[stage + 1, :moves],
-                plant.upper[stage + 1, :moves],
-                table.integer[:moves],
-            )
+            # Where the future narrows a state's range, stay just inside: it may jump at the edge.
+            lower, upper = plant.lower[stage + 1, :moves], plant.upper[stage + 1, :moves]
+            inset = 1e-9 * (upper - lower) * ~table.integer[:moves]
+            lower = lower + inset * (lower > table.lower[0, :moves])
+            upper = upper - inset * (upper < table.upper[0, :moves])
+            limits[:, table.next_rows] = lower, upper, table.integer[:moves]
         for row, constraint in zip(table.constraint_rows, table.constraints, strict=True):
             if constraint.holds_at(stage):
                 limits[:2, row] = 0, 0 if constraint.equality else np.inf

@@ -208,7 +208,7 @@ def alone():
 
 
 def noisy(executor=None, seed=3):
-    result = solve(cases.stock(3), seed=seed, max_iterations=2, executor=executor)
+    result = solve(cases.stock(4), tol=0, seed=seed, max_iterations=2, executor=executor)
     return all_cuts(result), result.simulate(20, executor=executor).costs.tolist()
 
 
