@@ -24,9 +24,9 @@ def main():
     warm_up("schur", "clarabel", "scs")
     small = watched(md.studies.borehole(), method="horizon")[2][0][0]
     qics_solver.solve(small, Settings(1e-3))  # it compiles kernels too
-    # November, in the second backward pass: every control is free, and the epigraph has two cuts.
+    # The largest SDP of two iterations: every control is free, and it has an epigraph.
     seen = watched(md.studies.borehole(3), method="moment", max_iterations=2)[2]
-    problem = seen[24 + 5][0]
+    problem = max((problem for problem, _ in seen), key=lambda problem: problem.G.nnz)
     print(f"{len(problem.c)} variables; blocks {sorted(problem.blocks.tolist(), reverse=True)}")
 
     solvers = {
@@ -35,21 +35,25 @@ def main():
         "QICS": qics_solver.solve,
         "SCS": lambda problem, settings: cvxpy.solve(problem, settings, "SCS"),
     }
-    times, iterations = {}, {}
+    # Clarabel and QICS scale their tolerances, so they need a tighter one for the same error.
+    tolerances, times, found = {"schur": 1e-6}, dict.fromkeys(solvers, np.inf), {}
+    for name in ["SCS", *["schur", "Clarabel", "QICS", "schur"] * 3]:  # in turn, against drift
+        settings = Settings(tolerances.get(name, 1e-7), seconds=20)
+        found[name], seconds = timed(solvers[name], problem, settings)
+        times[name] = min(times[name], seconds)
     print("solver    seconds  iterations  error    objective    slower")
-    for name, solve in solvers.items():
-        repeats = 1 if name == "SCS" else 2
-        found, times[name] = timed(solve, problem, Settings(1e-7, seconds=20), repeats=repeats)
-        iterations[name] = found.iterations
+    for name in solvers:
         print(
-            f"{name:9} {times[name]:7.2f} {found.iterations:11}  {found.error(problem):.1e}  "
-            f"{problem.c @ found.x:<11.7f}  {times[name] / times['schur']:6.1f}"
+            f"{name:9} {times[name]:7.2f} {found[name].iterations:11}  "
+            f"{found[name].error(problem):.1e}  {problem.c @ found[name].x:<11.7f}  "
+            f"{times[name] / times['schur']:6.1f}"
         )
 
     matrix = np.asfortranarray(np.eye(np.diff(problem.groups).max()) + 1)
     with own_threads():
         once = timed(lapack.dpotrf, matrix, clean=False, repeats=20)[1]
-    print(f"Cholesky alone: {iterations['schur'] * once / times['schur']:.0%} of schur's time")
+    share = found["schur"].iterations * once / times["schur"]
+    print(f"Cholesky alone: {share:.0%} of schur's time")
     bound, seconds, memory = in_fresh_process(whole_horizon)
     print(
         f"Whole horizon: bound {bound:.1f} in {seconds:.1f} s and {memory:.2f} GB, "
