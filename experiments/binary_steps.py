@@ -12,7 +12,7 @@ from measuring import timed, warm_up
 import momentddp as md
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seconds", type=float, default=300, help="for the sampled passes")
+parser.add_argument("--seconds", type=float, default=240, help="for the sampled passes")
 parser.add_argument("--degree", type=int, default=4, help="of their cuts")
 args = parser.parse_args()
 

@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import momentddp as md
 from momentddp.conic import Solver
@@ -26,20 +27,11 @@ def warm_up(*solvers):
         md.solve(md.studies.borehole(), order=1, method="horizon", solver=solver, progress=False)
 
 
-def watched(model, **options):
-    """A solve, its seconds, and each conic problem with the seconds spent on it."""
-    honest, seen = Solver.solve, []
-
-    def solve(self, problem):
-        answer, seconds = timed(honest, self, problem)
-        seen.append((problem, seconds))
-        return answer
-
-    Solver.solve = solve
-    try:
-        return *timed(md.solve, model, progress=False, **options), seen
-    finally:
-        Solver.solve = honest
+def problems_of(model, **options):
+    """The conic problems that a run solves."""
+    with mock.patch.object(Solver, "solve", autospec=True, side_effect=Solver.solve) as spy:
+        md.solve(model, progress=False, **options)
+    return [call.args[1] for call in spy.call_args_list]
 
 
 def peak_gigabytes():

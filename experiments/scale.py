@@ -2,7 +2,7 @@
 
 import argparse
 
-from measuring import in_fresh_process, peak_gigabytes, warm_up, watched
+from measuring import in_fresh_process, peak_gigabytes, timed, warm_up
 
 import momentddp as md
 
@@ -14,13 +14,13 @@ def measure(study, size, prices):
     else:
         series = md.read_series(prices) if prices else md.studies.synthetic_prices(size)
         model, options = md.studies.hydro(series[:size]), {}
-    result, seconds, seen = watched(model, method="horizon", **options)
-    memory, building = peak_gigabytes(), 1 - sum(spent for _, spent in seen) / seconds
+    result, seconds = timed(md.solve, model, method="horizon", progress=False, **options)
+    memory = peak_gigabytes()
     if study == "boreholes":
         cost = result.simulate(20).mean
     else:
         cost = md.solve_direct(model, method="local").cost
-    return result.bound, cost, seconds, building, memory, result.statistics["retries"]
+    return result.bound, cost, seconds, memory, result.statistics["retries"]
 
 
 def main():
@@ -28,19 +28,17 @@ def main():
     parser.add_argument("--prices", help="a year of hourly prices (default: synthetic)")
     parser.add_argument("--only", choices=["boreholes", "hydro"])
     args = parser.parse_args()
-    print(
-        "study      size  bound         plan's cost   gap      seconds  ratio  building  GB  retry"
-    )
+    print("study      size  bound         plan's cost   gap      seconds  ratio  GB    retried")
     for study, sizes in {"boreholes": (3, 10, 30), "hydro": (480, 8760)}.items():
         first = None
         for size in sizes if args.only in (None, study) else ():
             row = in_fresh_process(measure, study, size, args.prices)
-            bound, cost, seconds, building, memory, retried = row
+            bound, cost, seconds, memory, retried = row
             first = first or seconds
             print(
                 f"{study:9} {size:5}  {bound:<12.1f}  {cost:<12.1f}  "
                 f"{(cost - bound) / abs(cost):.4%}  "
-                f"{seconds:7.2f} {seconds / first:6.1f}  {building:8.0%}  {memory:.2f}  {retried}",
+                f"{seconds:7.2f} {seconds / first:6.1f}  {memory:.2f}  {retried}",
                 flush=True,
             )
 

@@ -1,6 +1,6 @@
 """Time to the published method's bound, against that method on general tools.
 
-The baseline for three boreholes takes a quarter of an hour or more, so it needs --baseline.
+The baseline for three boreholes takes some twenty minutes, so it needs --baseline.
 """
 
 import argparse

@@ -5,7 +5,7 @@ Needs the `benchmarks` extra, for QICS.
 
 import numpy as np
 import qics_solver
-from measuring import in_fresh_process, peak_gigabytes, timed, warm_up, watched
+from measuring import in_fresh_process, peak_gigabytes, problems_of, timed, warm_up
 from scipy.linalg import lapack
 
 import momentddp as md
@@ -16,17 +16,18 @@ from momentddp.conic.threads import own_threads
 
 def whole_horizon():
     warm_up("schur")
-    result, seconds, _ = watched(md.studies.borehole(3), method="horizon", solver="schur")
+    model = md.studies.borehole(3)
+    result, seconds = timed(md.solve, model, method="horizon", solver="schur", progress=False)
     return result.bound, seconds, peak_gigabytes()
 
 
 def main():
     warm_up("schur", "clarabel", "scs")
-    small = watched(md.studies.borehole(), method="horizon")[2][0][0]
+    small = problems_of(md.studies.borehole(), method="horizon")[0]
     qics_solver.solve(small, Settings(1e-3))  # it compiles kernels too
-    # The largest SDP of two iterations: every control is free, and it has an epigraph.
-    seen = watched(md.studies.borehole(3), method="moment", max_iterations=2)[2]
-    problem = max((problem for problem, _ in seen), key=lambda problem: problem.G.nnz)
+    # Of the first two iterations' SDPs, take the one with the most nonzeros.
+    seen = problems_of(md.studies.borehole(3), method="moment", max_iterations=2)
+    problem = max(seen, key=lambda problem: problem.G.nnz)
     print(f"{len(problem.c)} variables; blocks {sorted(problem.blocks.tolist(), reverse=True)}")
 
     solvers = {
