@@ -12,7 +12,7 @@ from momentddp.errors import ModelError
 from momentddp.hierarchy.affine import affine, evaluator
 from momentddp.hierarchy.information import Information, moments
 from momentddp.model import Model, checks
-from momentddp.model.numeric import vectorised
+from momentddp.model.numeric import unobserved, vectorised
 from polynomials import Array
 
 
@@ -66,8 +66,7 @@ class KalmanFilter(Observer):
         self, model: Model, sensors: Any, information: Information, rng: np.random.Generator
     ) -> None:
         self._model, self._actual, self._rng = model, information.actual, rng
-        hidden = [not noise.observed for noise in model.noises for _ in noise.symbols]
-        hidden += [False] * len(model.parameters)
+        hidden = np.pad(unobserved(model), (0, len(model.parameters)))
         self._hindsight = np.where(hidden, information.expected, information.actual)
         outputs, self._deviations = _sensors(model, sensors)
         states, moves = list(model.transitions), list(model.transitions.values())

@@ -15,7 +15,7 @@ from sympy.printing.numpy import SciPyPrinter
 from momentddp.errors import ModelError
 from momentddp.model import checks
 from momentddp.model.model import Model
-from polynomials import Array
+from polynomials import Array, Indices
 
 
 class _Printer(SciPyPrinter):
@@ -70,6 +70,11 @@ def boxes(model: Model) -> tuple[Array, Array]:
         ends.append(np.reshape([support(law) for law in noise.laws], (stages, 2, -1)))
     both = np.concatenate(ends, axis=2)
     return both[:, 0], both[:, 1]
+
+
+def unobserved(model: Model) -> Indices:
+    """For each noise symbol, whether it is drawn after the decision."""
+    return np.array([not noise.observed for noise in model.noises for _ in noise.symbols], bool)
 
 
 def spreads(values: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from momentddp.model.cost_to_go import CostToGo
-from momentddp.model.numeric import Numeric
+from momentddp.model.numeric import Numeric, unobserved
 from momentddp.model.outcomes import nodes, probes
 from momentddp.model.table import Table
 from momentddp.program.tree import Form, Tree
@@ -229,7 +229,7 @@ class LookAhead:
         if key not in _trees:
             if len(_trees) >= 64:
                 del _trees[next(iter(_trees))]
-            hidden = np.array([not n.observed for n in self.model.noises for _ in n.symbols], bool)
+            hidden = unobserved(self.model)
             _trees[key] = Tree(
                 form, plant.running, plant.final, basis, len(self.model.controls), hidden
             )

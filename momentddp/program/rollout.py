@@ -11,7 +11,7 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
 from momentddp.model.model import start_law
-from momentddp.model.numeric import Numeric, by_name
+from momentddp.model.numeric import Numeric, by_name, unobserved
 from polynomials import Array, Indices
 
 FEASIBILITY = 1e-6  # of a constraint's or a state's range: what a path may exceed it by
@@ -114,7 +114,7 @@ def draw(
 def rollout(numeric: Numeric, policy: Policy, scenarios: Scenarios) -> Trajectories:
     """Apply the policy stage by stage, checking every bound and constraint."""
     model, (n, stages, _) = numeric.model, scenarios.noise.shape
-    observed = np.array([noise.observed for noise in model.noises for _ in noise.symbols], bool)
+    hidden = unobserved(model)
     states = np.full((n, stages + 1, len(model.states)), np.nan)
     controls = np.full((n, stages, len(model.controls)), np.nan)
     costs, failed_at = np.full((n, stages + 1), np.nan), np.full(n, -1)
@@ -124,7 +124,7 @@ def rollout(numeric: Numeric, policy: Policy, scenarios: Scenarios) -> Trajector
         if not len(live):
             break
         noise = scenarios.noise[live, t]
-        control = policy(t, states[live, t], np.where(observed, noise, np.nan))
+        control = policy(t, states[live, t], np.where(hidden, np.nan, noise))
         cost, state, excess = advance(numeric, t, states[live, t], control, noise)
         good = excess <= FEASIBILITY
         failed_at[live[~good]] = t

@@ -132,13 +132,12 @@ class Tree:
         self._chosen: list[Any] = []
         self._sources: list[int] = []
         self._levels: list[int] = []
-        self._leaves: list[int] = []
+        self.leaves = 0  # that pay for cuts, each with a y of its own
         self.uses: list[Use] = []
         self.equalities: set[int] = set()  # among the rows of the pieces' conditions
         start = self._slot("state", self.running.moves)
         self._objective = self._node(0, start) / self._slot("scale", 1)
         self.sources, self.levels = np.array(self._sources, int), np.array(self._levels, int)
-        self.leaves = np.array(self._leaves, int)  # where each one's cuts start among the rows
 
     def _node(self, level: int, state: Any) -> Any:
         if level == len(self.form.levels):
@@ -232,7 +231,7 @@ class Tree:
         first, y = level * len(self.running.names), casadi.SX(0)
         if paid:
             y = casadi.mmax(values[: form.cuts]) / scale if self._exact else self._new("y", 1)
-            self._leaves.append(len(self._rows))
+            self.leaves += 1
         for i in range(0 if paid else form.cuts, form.cuts + form.fences):
             self._rows.append(y - values[i] / scale if i < form.cuts else values[i])
             self._sources.append(first + i)

@@ -235,7 +235,7 @@ class Search:
                 for row in conditions if job.selectors[selector] else ():
                     lower[count + row] = max(lower[count + row], 0)
                     upper[count + row] = lower[count + row] if row in tree.equalities else np.inf
-        upper, leaves = np.maximum(lower, upper), np.full(len(tree.leaves), np.inf)
+        upper, leaves = np.maximum(lower, upper), np.full(tree.leaves, np.inf)
         self._solves += 1
         # A state on the edge of what is feasible can miss it by rounding, so a failure gets room.
         for room in (0, TOLERANCE / 2):

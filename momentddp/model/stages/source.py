@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from momentddp.model.model import Model
+from momentddp.model.numeric import unobserved
 from momentddp.model.stages.cases import Layout
 from momentddp.model.stages.region import Rule
 from momentddp.model.table import Table, tabulate
@@ -23,8 +24,7 @@ class Source:
         self.prices = np.c_[np.ones(len(table.entries)), table.entries[:, self.varying]]
         rows = np.r_[0, len(table.names) + np.arange(self.varying.sum())]
         first_noise = len(model.variables)
-        hidden = [not noise.observed for noise in model.noises for _ in noise.symbols]
-        columns = first_noise + np.flatnonzero([] if terminal else hidden)
+        columns = first_noise + np.flatnonzero([] if terminal else unobserved(model))
         self.layout = Layout(table, rows, len(model.states), first_noise, columns, _slacks(table))
 
     def system(self, stage: int) -> Polynomial:
