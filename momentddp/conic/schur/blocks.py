@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from momentddp.conic.problem import Array, Integers
-from momentddp.conic.schur.workers import inline, kernel
+from momentddp.conic.schur.workers import ONE, inline, kernel
 
 ROOT_TWO = np.sqrt(2.0)
-ONE = np.uint64(1)  # unsigned indices spare the test for a negative one
 TINY = 7  # up to this size, plain loops beat BLAS and LAPACK
 
 

@@ -1,7 +1,7 @@
 """The Newton system: H dx - A'dy = r and A dx = p, where H = G' (W ⊗ W) G and W = Q'Q.
 
 H has one dense block for each group, once the inequalities that span groups are moved next to the
-equalities. With H = L L' and B = A L⁻ᵀ, what remains is B B' dy = p - B L⁻¹ r. Its rows are
+equalities. With H = U'U and B = A U⁻¹, what remains is B B' dy = p - B U⁻ᵀ r. Its rows are
 ordered by the last group they touch, so that a horizon gives a band.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from momentddp.conic.problem import Array, ConicProblem, Integers, triangle
-from momentddp.conic.schur import kernels
+from momentddp.conic.schur import fronts, hessian
 from momentddp.conic.schur.cones import Cones
 from momentddp.conic.schur.workers import Workers
 
@@ -26,42 +26,37 @@ class Newton:
         linear = problem.G[: problem.linear]
         first, last = _reach(linear, owner)
         self.coupling = np.flatnonzero(first < last)
-        self.groups = kernels.Groups(problem.groups, _starts(sizes**2))
-        self.numbers = _numbers(linear, np.flatnonzero(first == last), first, len(sizes))
+        self.numbers = _numbers(linear, np.flatnonzero(first == last), first, problem.groups, owner)
         self.matrices, work = _matrices(problem, owner)
 
         links = sparse.csr_array(sparse.vstack([problem.A, linear[self.coupling]], format="csr"))
         self.order = np.lexsort(_reach(links, owner))
-        self.links, self.band = _links(links[self.order], owner, problem.groups)
-        self.factor_shares = workers.share(work + sizes.astype(float) ** 3 / 3 + 1000)
-        self.solve_shares = workers.share(2.0 * sizes**2 + 100)
-        self.hessians = np.empty(self.groups.squares[-1])
-        self.reduced = np.empty(self.links.areas[-1])
+        self.groups, self.links, self.band = _links(links[self.order], owner, problem.groups)
+        areas = np.diff(self.groups.areas).astype(float)
+        self.factor_shares = workers.share(work + sizes * areas / 3 + 1000)
+        self.solve_shares = workers.share(2 * areas + 100)
+        self.fronts = np.empty(self.groups.areas[-1])
         self.envelope = np.empty(self.band.starts[-1])
         self.damping = np.zeros(len(sizes))
 
     def factor(self, cones: Cones, careful: bool) -> bool:
         weights = cones.ratios**2
         np.maximum(self.damping, 1e-13 if careful else 0.0, out=self.damping)
-        scaling = kernels.Scaling(weights, cones.factors, cones.squares)
-        parts = (self.groups, self.numbers, self.matrices, self.links, scaling)
-        stores = (self.damping, self.hessians, self.reduced)
-        if not all(self.workers.run(kernels.factor_groups, self.factor_shares, *parts, *stores)):
+        scaling = hessian.Scaling(weights, cones.factors, cones.squares)
+        parts = (self.groups, self.links, self.numbers, self.matrices, scaling)
+        stores = (self.damping, self.fronts)
+        if not all(self.workers.run(fronts.factor_groups, self.factor_shares, *parts, *stores)):
             return False
         diagonal = np.concatenate([np.zeros(self.A.shape[0]), 1 / weights[self.coupling]])
-        kernels.factor_band(
-            self.groups, self.links, self.band, self.reduced, diagonal[self.order], self.envelope
-        )
+        fronts.factor_band(self.groups, self.band, self.fronts, diagonal[self.order], self.envelope)
         return True
 
     def solve(self, r: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
         """dx, dy, and the coupling rows' dz, with C dx + dz / weight = q. `r` is overwritten."""
-        self.workers.run(kernels.forward, self.solve_shares, self.groups, self.hessians, r)
-        right = np.concatenate([p, q])[self.order]
-        kernels.solve_band(
-            self.groups, self.links, self.band, self.reduced, self.envelope, r, right
-        )
-        self.workers.run(kernels.backward, self.solve_shares, self.groups, self.hessians, r)
+        linked, right = np.empty(len(self.groups.rows)), np.concatenate([p, q])[self.order]
+        self.workers.run(fronts.forward, self.solve_shares, self.groups, self.fronts, r, linked)
+        fronts.solve_band(self.groups, self.band, self.envelope, linked, right)
+        self.workers.run(fronts.backward, self.solve_shares, self.groups, self.fronts, r, right)
         dy = np.empty_like(right)
         dy[self.order] = right
         return r, dy[: len(p)], dy[len(p) :]
@@ -79,19 +74,18 @@ def _reach(matrix: sparse.csr_array, owner: Integers) -> tuple[Integers, Integer
 
 
 def _numbers(
-    linear: sparse.csr_array, local: Integers, group: Integers, groups: int
-) -> kernels.Numbers:
-    rows = local[np.argsort(group[local], kind="stable")]
-    return kernels.Numbers(
-        _starts(np.bincount(group[local], minlength=groups)),
-        rows,
+    linear: sparse.csr_array, local: Integers, group: Integers, starts: Integers, owner: Integers
+) -> hessian.Numbers:
+    return hessian.Numbers(
+        _starts(np.bincount(group[local], minlength=len(starts) - 1)),
+        local[np.argsort(group[local], kind="stable")],
         linear.indptr.astype(np.int64),
-        linear.indices.astype(np.int32),
+        (linear.indices - starts[owner[linear.indices]]).astype(np.uint32),
         linear.data,
     )
 
 
-def _matrices(problem: ConicProblem, owner: Integers) -> tuple[kernels.Matrices, Array]:
+def _matrices(problem: ConicProblem, owner: Integers) -> tuple[hessian.Matrices, Array]:
     """The entries of each block by variable, and each group's work in forming H from them."""
     sizes, entries = problem.blocks, problem.G[problem.linear :].tocoo()
     block = np.repeat(np.arange(len(sizes)), np.diff(problem.starts))[entries.row]
@@ -99,22 +93,18 @@ def _matrices(problem: ConicProblem, owner: Integers) -> tuple[kernels.Matrices,
     block, column = block[order], entries.col[order]
     place = entries.row[order] + problem.linear - problem.starts[block]
     i, j, _ = triangle(int(sizes.max(initial=1)))
-    opens = np.flatnonzero(np.diff(block, prepend=-1) | np.diff(column, prepend=-1))
     group = np.zeros(len(sizes), int)
     group[block] = owner[column]
     if (group[block] != owner[column]).any():
         raise ValueError("a semidefinite block spans two groups of variables")
     groups = len(problem.groups) - 1
-    matrices = kernels.Matrices(
+    matrices = hessian.Matrices(
         _starts(np.bincount(group, minlength=groups)),
         np.argsort(group, kind="stable"),
         sizes,
-        _starts(np.bincount(block[opens], minlength=len(sizes))),
-        (column - problem.groups[owner[column]])[opens].astype(np.uint32),
-        np.append(opens, len(block)).astype(np.uint32),
-        place.astype(np.uint32),
-        i[place].astype(np.uint32),
-        j[place].astype(np.uint32),
+        _starts(np.bincount(block, minlength=len(sizes))),
+        (column - problem.groups[owner[column]]).astype(np.uint32),
+        (i[place] * sizes[block] + j[place]).astype(np.uint32),
         entries.data[order] * np.where(i == j, 0.5, np.sqrt(0.5))[place],
     )
     return matrices, np.bincount(group[block], 3.0 * sizes[block] ** 2, groups).astype(float)
@@ -122,18 +112,24 @@ def _matrices(problem: ConicProblem, owner: Integers) -> tuple[kernels.Matrices,
 
 def _links(
     links: sparse.csr_array, owner: Integers, starts: Integers
-) -> tuple[kernels.Links, kernels.Band]:
-    """Each group's rows of A as a dense matrix, and the envelope of B B'."""
-    entries, height, sizes = links.tocoo(), links.shape[0], np.diff(starts)
+) -> tuple[fronts.Groups, fronts.Links, fronts.Band]:
+    """The shape of each group's front, where A lies in them, and the envelope of B B'."""
+    entries, height, sizes = links.tocsc().tocoo(), links.shape[0], np.diff(starts)
     group = owner[entries.col]
     pairs, pair = np.unique(group * height + entries.row, return_inverse=True)
     pair_group, pair_row = np.divmod(pairs, max(height, 1))
     counts = np.bincount(pair_group, minlength=len(sizes))
-    first, areas = _starts(counts), _starts(counts * sizes)
-    dense = np.zeros(areas[-1])
-    place = areas[group] + (pair - first[group]) * sizes[group] + entries.col - starts[group]
-    dense[place] = entries.data
+    first, widths = _starts(counts), sizes + counts
+    areas = _starts(sizes * widths)
+    row, column = entries.col - starts[group], sizes[group] + pair - first[group]
     leftmost = np.arange(height)
     np.minimum.at(leftmost, pair_row, pair_row[first[pair_group]])
-    band = kernels.Band(leftmost, _starts(np.arange(height) - leftmost + 1))
-    return kernels.Links(first, pair_row, areas, dense), band
+    return (
+        fronts.Groups(starts, areas, first, pair_row, int(widths.max())),
+        fronts.Links(
+            _starts(np.bincount(group, minlength=len(sizes))),
+            areas[group] + row * widths[group] + column,
+            entries.data,
+        ),
+        fronts.Band(leftmost, _starts(np.arange(height) - leftmost + 1)),
+    )

@@ -15,6 +15,7 @@ from momentddp.conic.problem import Array
 
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 inline = njit(inline="always")
+ONE = np.uint64(1)  # unsigned indices spare the test for a negative one
 
 WORTH_A_THREAD = 1e6  # operations; waking a thread costs about a tenth of that
 
