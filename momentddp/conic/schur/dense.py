@@ -46,36 +46,41 @@ def multiply(target: Array, kept: float, factor: float, a: Array, b: Array, room
 
 
 @kernel
-def _eliminate(matrix: Array, top: int, first: int, last: int, room: Any) -> None:
-    """Take the finished rows top..first out of the rows first..last."""
-    if first > top:
-        done = matrix[top:first, first:]
+def _eliminate(matrix: Array, top: int, bottom: int, first: int, last: int, room: Any) -> None:
+    """Take the finished rows top..bottom out of the rows first..last."""
+    if bottom > top:
+        done = matrix[top:bottom, first:]
         multiply(matrix[first:last, first:], 1.0, -1.0, done[:, : last - first], done, room)
 
 
 @kernel
-def cholesky(matrix: Array, room: Any) -> bool:
-    """Overwrite [H C] with [U U⁻ᵀC], where H = U'U, if H is positive definite.
+def prepare_panel(matrix: Array, top: int, room: Any) -> None:
+    """The bulk of a panel's work, which need not wait for the panel just above it."""
+    _eliminate(matrix, 0, top - PANEL, top, min(top + PANEL, len(matrix)), room)
+
+
+@kernel
+def finish_panel(matrix: Array, top: int, room: Any) -> bool:
+    """Panel by panel, [H C] becomes [U U⁻ᵀC], where H = U'U. False unless H is positive definite.
 
     Only upper triangles count. LAPACK does this with triangular solves, which in OpenBLAS are many
     times slower than its products.
     """
-    size, width = len(matrix), np.uint64(matrix.shape[1])
-    for panel in range(0, size, PANEL):
-        _eliminate(matrix, 0, panel, min(panel + PANEL, size), room)
-        for strip in range(panel, min(panel + PANEL, size), STRIP):
-            end = min(strip + STRIP, size)
-            _eliminate(matrix, panel, strip, end, room)
-            for i in range(np.uint64(strip), np.uint64(end)):
-                for k in range(np.uint64(strip), i):
-                    factor = matrix[k, i]
-                    for j in range(i, width):
-                        matrix[i, j] -= factor * matrix[k, j]
-                if not matrix[i, i] > 0:
-                    return False
-                factor = 1 / np.sqrt(matrix[i, i])
+    bottom, width = min(top + PANEL, len(matrix)), np.uint64(matrix.shape[1])
+    _eliminate(matrix, max(top - PANEL, 0), top, top, bottom, room)
+    for strip in range(top, bottom, STRIP):
+        end = min(strip + STRIP, bottom)
+        _eliminate(matrix, top, strip, strip, end, room)
+        for i in range(np.uint64(strip), np.uint64(end)):
+            for k in range(np.uint64(strip), i):
+                factor = matrix[k, i]
                 for j in range(i, width):
-                    matrix[i, j] *= factor
+                    matrix[i, j] -= factor * matrix[k, j]
+            if not matrix[i, i] > 0:
+                return False
+            factor = 1 / np.sqrt(matrix[i, i])
+            for j in range(i, width):
+                matrix[i, j] *= factor
     return True
 
 

@@ -6,13 +6,13 @@ A group's front is [H A'], with only the rows of A that touch the group. Factori
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentddp.conic.problem import Array, Integers
 from momentddp.conic.schur import dense, hessian
-from momentddp.conic.schur.workers import ONE, inline, kernel
+from momentddp.conic.schur.workers import ONE, kernel
 
 
 class Groups(NamedTuple):
@@ -26,9 +26,20 @@ class Groups(NamedTuple):
 class Links(NamedTuple):
     """The entries of A."""
 
-    starts: Integers  # of each group's
-    places: Integers  # among the fronts
+    starts: Integers  # of each variable's
+    columns: Integers  # in its front
     values: Array
+
+
+class System(NamedTuple):
+    """What the fronts are made of. `damping` raises each group's diagonal, relatively."""
+
+    groups: Groups
+    links: Links
+    numbers: hessian.Numbers
+    matrices: hessian.Matrices
+    scaling: hessian.Scaling
+    damping: Array
 
 
 class Band(NamedTuple):
@@ -38,43 +49,42 @@ class Band(NamedTuple):
     starts: Integers
 
 
-@inline
-def _front(groups: Groups, fronts: Array, group: int) -> Array:
+@kernel
+def front_of(groups: Groups, fronts: Array, group: int) -> Array:
     size = groups.starts[group + 1] - groups.starts[group]
     width = size + groups.links[group + 1] - groups.links[group]
     return fronts[groups.areas[group] : groups.areas[group + 1]].reshape((size, width))
 
 
 @kernel
-def factor_groups(
-    first: int,
-    last: int,
-    groups: Groups,
-    links: Links,
-    numbers: hessian.Numbers,
-    matrices: hessian.Matrices,
-    scaling: hessian.Scaling,
-    damping: Array,
-    fronts: Array,
-) -> bool:
-    """Where rounding makes H indefinite, its diagonal is raised."""
+def form_panel(front: Array, top: int, group: int, system: System, room: Any) -> None:
+    """A panel is formed just before it is factored, while it is still in the cache."""
+    groups, links, numbers, matrices, scaling, damping = system
+    bottom = min(top + dense.PANEL, len(front))
+    for i in range(top, bottom):
+        front[i, top:] = 0.0
+        variable = groups.starts[group] + i
+        for entry in range(links.starts[variable], links.starts[variable + 1]):
+            front[i, links.columns[entry]] = links.values[entry]
+    hessian.add(front, top, bottom, group, numbers, matrices, scaling, room)
+    for i in range(top, bottom):
+        front[i, i] = front[i, i] * (1 + damping[group]) + 1e-30
+
+
+@kernel
+def factor_groups(first: int, last: int, system: System, fronts: Array, pending: Any) -> None:
+    """Form and factor the fronts that are `pending`. One that is indefinite stays so."""
     room = dense.workspace()
     for group in range(first, last):
-        front = _front(groups, fronts, group)
-        while True:
-            for i in range(len(front)):
-                front[i, i - i % dense.PANEL :] = 0.0  # all that the factorisation touches
-            for entry in range(links.starts[group], links.starts[group + 1]):
-                fronts[links.places[entry]] = links.values[entry]
-            hessian.add(front, group, numbers, matrices, scaling, room)
-            for i in range(len(front)):
-                front[i, i] = front[i, i] * (1 + damping[group]) + 1e-30
-            if dense.cholesky(front, room):
-                break
-            damping[group] = max(10 * damping[group], 1e-15)
-            if damping[group] > 1e-6:
-                return False
-    return True
+        if pending[group]:
+            front = front_of(system.groups, fronts, group)
+            for top in range(0, len(front), dense.PANEL):
+                form_panel(front, top, group, system, room)
+                dense.prepare_panel(front, top, room)
+                if not dense.finish_panel(front, top, room):
+                    break
+            else:
+                pending[group] = False
 
 
 @kernel
@@ -86,7 +96,7 @@ def factor_band(
     room, square = dense.workspace(), np.empty(np.diff(groups.links).max() ** 2)
     envelope[:] = 0.0
     for group in range(len(groups.starts) - 1):
-        front = _front(groups, fronts, group)
+        front = front_of(groups, fronts, group)
         rows = groups.rows[groups.links[group] : groups.links[group + 1]]
         if len(rows):
             own, product = front[:, len(front) :], square[: len(rows) ** 2].reshape((len(rows), -1))
@@ -110,7 +120,7 @@ def forward(first: int, last: int, groups: Groups, fronts: Array, r: Array, link
     """Overwrite r with t = U⁻ᵀ r, and `linked` with each group's part of -B t."""
     own = np.empty(groups.widest)
     for group in range(first, last):
-        front = _front(groups, fronts, group)
+        front = front_of(groups, fronts, group)
         size, width = np.uint64(len(front)), np.uint64(front.shape[1])
         start, link = np.uint64(groups.starts[group]), np.uint64(groups.links[group])
         for i in range(width):
@@ -143,7 +153,7 @@ def backward(first: int, last: int, groups: Groups, fronts: Array, t: Array, dy:
     """Overwrite t with U⁻¹ (t + B'dy)."""
     own = np.empty(groups.widest)
     for group in range(first, last):
-        front = _front(groups, fronts, group)
+        front = front_of(groups, fronts, group)
         size, width = np.uint64(len(front)), np.uint64(front.shape[1])
         start, link = np.uint64(groups.starts[group]), np.uint64(groups.links[group])
         for i in range(width - size):

@@ -11,7 +11,7 @@ import numpy as np
 
 from momentddp.conic.problem import Array, Integers
 from momentddp.conic.schur import dense
-from momentddp.conic.schur.workers import ONE, kernel
+from momentddp.conic.schur.workers import ONE, inline, kernel
 
 SMALL = 16  # up to this size, plain loops beat BLAS
 
@@ -68,15 +68,16 @@ def _image(image: Array, w: Array, places: Any, values: Array, room: Any) -> Non
 
 
 @kernel
-def _add_block(hessian: Array, w: Array, block: int, m: Matrices, room: Any) -> None:
-    """H[k, l] += trace(F_k W F_l W) for l >= k."""
+def _add_block(
+    hessian: Array, w: Array, m: Matrices, start: Any, end: Any, last: Any, room: Any
+) -> None:
+    """H[k, l] += trace(F_k W F_l W), for the k of the entries start..end, and the l up to `last`."""
     variables, places, values = m.variables, m.places, m.values
-    start, last = np.uint64(m.entries[block]), np.uint64(m.entries[block + 1])
     image = np.empty_like(w)
     flat = image.reshape(-1)
-    while start < last:
+    while start < end:
         k, stop = variables[start], start + ONE
-        while stop < last and variables[stop] == k:
+        while stop < end and variables[stop] == k:
             stop += ONE
         _image(image, w, places[start:stop], values[start:stop], room)
         for entry in range(start, last):  # one loop for all l: its branch is then predictable
@@ -86,19 +87,40 @@ def _add_block(hessian: Array, w: Array, block: int, m: Matrices, room: Any) -> 
 
 @kernel
 def add(
-    hessian: Array, group: int, numbers: Numbers, matrices: Matrices, scaling: Scaling, room: Any
+    hessian: Array,
+    top: int,
+    bottom: int,
+    group: int,
+    numbers: Numbers,
+    matrices: Matrices,
+    scaling: Scaling,
+    room: Any,
 ) -> None:
-    """Add the group's block to an upper triangle."""
+    """Add the rows top..bottom of the group's block to an upper triangle."""
     variables, values = numbers.variables, numbers.values
     for row in numbers.rows[numbers.starts[group] : numbers.starts[group + 1]]:
-        last = np.uint64(numbers.pointers[row + 1])
-        for a in range(np.uint64(numbers.pointers[row]), last):
+        start, end, last = _within(variables, numbers.pointers, row, top, bottom)
+        for a in range(start, end):
             k, weight = variables[a], scaling.weights[row] * values[a]
             for b in range(a, last):
                 hessian[k, variables[b]] += weight * values[b]
     for block in matrices.blocks[matrices.starts[group] : matrices.starts[group + 1]]:
-        size, start = matrices.sizes[block], scaling.squares[block]
-        q = scaling.factors[start : start + size * size].reshape((size, size))
-        w = np.empty_like(q)
-        dense.multiply(w, 0.0, 1.0, q, q, room)
-        _add_block(hessian, w, block, matrices, room)
+        start, end, last = _within(matrices.variables, matrices.entries, block, top, bottom)
+        if start < end:
+            size, corner = matrices.sizes[block], scaling.squares[block]
+            q = scaling.factors[corner : corner + size * size].reshape((size, size))
+            w = np.empty_like(q)
+            dense.multiply(w, 0.0, 1.0, q, q, room)
+            _add_block(hessian, w, matrices, start, end, last, room)
+
+
+@inline
+def _within(variables: Any, starts: Integers, index: int, top: int, bottom: int) -> Any:
+    """Where an item's entries for the variables top..bottom start and end, and where all end."""
+    start, last = np.uint64(starts[index]), np.uint64(starts[index + 1])
+    end = last
+    while start < end and variables[start] < top:
+        start += ONE
+    while start < end and variables[end - ONE] >= bottom:
+        end -= ONE
+    return start, end, last

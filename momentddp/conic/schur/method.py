@@ -4,36 +4,17 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 
-from momentddp.conic.problem import Array, ConicProblem, Settings, Solution
+from momentddp.conic.problem import ConicProblem, Settings, Solution
 from momentddp.conic.schur.cones import Cones
+from momentddp.conic.schur.direction import Directions, Residuals
 from momentddp.conic.schur.newton import Newton
 from momentddp.conic.schur.workers import Workers
 from momentddp.conic.threads import own_threads
 
 MAX_ITERATIONS = 200
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Of A x = b, of G x = s, and of A'y + G'z = c."""
-
-    equal: Array
-    cone: Array
-    dual: Array
-
-
-@dataclass(frozen=True)
-class Direction:
-    """`s` and `z` are scaled: there the current point is the same diagonal for both."""
-
-    x: Array
-    y: Array
-    s: Array
-    z: Array
 
 
 def solve(problem: ConicProblem, settings: Settings) -> Solution:
@@ -68,15 +49,14 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         if not (cones.rescale(s, z) and newton.factor(cones, settings.careful)):
             break
 
-        point = cones.point
-        shift = cones.scale(residuals.cone)
-        predictor = _direction(cones, newton, residuals, shift, -point, np.inf)
+        point, directions = cones.point, Directions(cones, newton, residuals)
+        predictor = directions.towards(-point)
         alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
         reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
         centring = np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0)
         target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
         accuracy = 0.05 * max(settings.tolerance, min(max(primal, dual), 1e-2 * error))
-        step = _direction(cones, newton, residuals, shift, target, accuracy)
+        step = directions.refined(target, accuracy, harmless=0.1 * error)
 
         fraction = 0.85 if settings.careful else 0.9 + 0.09 * min(alpha, beta)
         alpha = fraction * cones.step(step.s, 1 / fraction)
@@ -84,35 +64,3 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         x, s = x + alpha * step.x, s + alpha * (G @ step.x + residuals.cone)
         y, z = y + beta * step.y, z + beta * cones.unscale(step.z)
     return best
-
-
-def _direction(
-    cones: Cones, newton: Newton, residuals: Residuals, shift: Array, target: Array, accuracy: float
-) -> Direction:
-    """Remove the residuals to first order, with the scaled steps in s and z summing to `target`.
-
-    Each round solves for what the last left over. That is measured on the equations themselves,
-    so it also undoes the factorisation's regularisation.
-    """
-    step = Direction(np.zeros_like(residuals.dual), 0 * residuals.equal, shift, target - shift)
-    kept, least, coupling = step, np.inf, newton.coupling
-    ratios = cones.ratios[coupling]
-    for refinement in range(6):
-        dual = residuals.dual - newton.At @ step.y - newton.Gt @ cones.unscale(step.z)
-        equal = residuals.equal - newton.A @ step.x
-        if refinement:
-            left = max(np.abs(dual).sum() / newton.size, np.abs(equal).max(initial=0))
-            if left >= least:
-                return kept
-            if left <= accuracy or left > least / 2:
-                return step
-            kept, least = step, left
-        apart = target[coupling] - step.s[coupling] - step.z[coupling]
-        dx, dy, coupled = newton.solve(-dual, equal, apart / ratios)
-        ds = cones.scale(newton.G @ dx)
-        dz = -ds
-        dz[coupling] = coupled / ratios  # from dx, a tight row's would be mostly rounding
-        step = Direction(step.x + dx, step.y + dy, step.s + ds, step.z + dz)
-        if accuracy == np.inf:
-            break
-    return step

@@ -7,11 +7,13 @@ ordered by the last group they touch, so that a horizon gives a band.
 
 from __future__ import annotations
 
+from concurrent.futures import Future
+
 import numpy as np
 from scipy import sparse
 
 from momentddp.conic.problem import Array, ConicProblem, Integers, triangle
-from momentddp.conic.schur import fronts, hessian
+from momentddp.conic.schur import dense, fronts, hessian
 from momentddp.conic.schur.cones import Cones
 from momentddp.conic.schur.workers import Workers
 
@@ -33,7 +35,9 @@ class Newton:
         self.order = np.lexsort(_reach(links, owner))
         self.groups, self.links, self.band = _links(links[self.order], owner, problem.groups)
         areas = np.diff(self.groups.areas).astype(float)
-        self.factor_shares = workers.share(work + sizes * areas / 3 + 1000)
+        work += sizes * areas / 3 + 1000
+        self.giants = (sizes > 4 * dense.PANEL) & (work > work.sum() / workers.threads)
+        self.factor_shares = workers.share(work * ~self.giants)
         self.solve_shares = workers.share(2 * areas + 100)
         self.fronts = np.empty(self.groups.areas[-1])
         self.envelope = np.empty(self.band.starts[-1])
@@ -43,10 +47,15 @@ class Newton:
         weights = cones.ratios**2
         np.maximum(self.damping, 1e-13 if careful else 0.0, out=self.damping)
         scaling = hessian.Scaling(weights, cones.factors, cones.squares)
-        parts = (self.groups, self.links, self.numbers, self.matrices, scaling)
-        stores = (self.damping, self.fronts)
-        if not all(self.workers.run(fronts.factor_groups, self.factor_shares, *parts, *stores)):
-            return False
+        system = fronts.System(
+            self.groups, self.links, self.numbers, self.matrices, scaling, self.damping
+        )
+        pending = np.ones(len(self.damping), bool)
+        while (pending := self._factor_groups(system, pending)).any():
+            # Rounding has made these indefinite.
+            self.damping[pending] = np.maximum(10 * self.damping[pending], 1e-15)
+            if self.damping.max() > 1e-6:
+                return False
         diagonal = np.concatenate([np.zeros(self.A.shape[0]), 1 / weights[self.coupling]])
         fronts.factor_band(self.groups, self.band, self.fronts, diagonal[self.order], self.envelope)
         return True
@@ -60,6 +69,32 @@ class Newton:
         dy = np.empty_like(right)
         dy[self.order] = right
         return r, dy[: len(p)], dy[len(p) :]
+
+    def _factor_groups(self, system: fronts.System, pending: Integers) -> Integers:
+        """Returns those that failed. Threads take a group each, but share the giants."""
+        begun = {g: self._begin(system, g) for g in np.flatnonzero(pending & self.giants).tolist()}
+        pending = pending & ~self.giants
+        self.workers.run(fronts.factor_groups, self.factor_shares, system, self.fronts, pending)
+        for group, factored in begun.items():
+            pending[group] = not factored.result()
+        return pending
+
+    def _begin(self, system: fronts.System, group: int) -> Future[bool]:
+        """The steps of `fronts.factor_groups`, and so its very result, with a task a panel."""
+        front = fronts.front_of(self.groups, self.fronts, group)
+
+        def panel(top: int, above: list[Future[bool]]) -> bool:
+            room = dense.workspace()
+            fronts.form_panel(front, top, group, system, room)
+            if not all(task.result() for task in above[:-1]):
+                return False
+            dense.prepare_panel(front, top, room)
+            return all(task.result() for task in above) and dense.finish_panel(front, top, room)
+
+        tasks: list[Future[bool]] = []
+        for top in range(0, len(front), dense.PANEL):
+            tasks.append(self.workers.pool.submit(panel, top, tasks[-2:]))
+        return tasks[-1]
 
 
 def _starts(counts: Integers) -> Integers:
@@ -121,14 +156,13 @@ def _links(
     counts = np.bincount(pair_group, minlength=len(sizes))
     first, widths = _starts(counts), sizes + counts
     areas = _starts(sizes * widths)
-    row, column = entries.col - starts[group], sizes[group] + pair - first[group]
     leftmost = np.arange(height)
     np.minimum.at(leftmost, pair_row, pair_row[first[pair_group]])
     return (
         fronts.Groups(starts, areas, first, pair_row, int(widths.max())),
         fronts.Links(
-            _starts(np.bincount(group, minlength=len(sizes))),
-            areas[group] + row * widths[group] + column,
+            _starts(np.bincount(entries.col, minlength=len(owner))),
+            sizes[group] + pair - first[group],
             entries.data,
         ),
         fronts.Band(leftmost, _starts(np.arange(height) - leftmost + 1)),
