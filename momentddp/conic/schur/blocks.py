@@ -6,15 +6,17 @@ than their arithmetic. Each loop works in the top left corner of a few matrices 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentddp.conic.problem import Array, Integers
+from momentddp.conic.schur import dense
 from momentddp.conic.schur.workers import ONE, inline, kernel
 
 ROOT_TWO = np.sqrt(2.0)
 TINY = 7  # up to this size, plain loops beat BLAS and LAPACK
+RUNG, RUNGS = 0.998, 16_000  # the ratio and number of step lengths, which end near 1e-14
 
 
 class Blocks(NamedTuple):
@@ -59,22 +61,19 @@ def _times(a: Array, b: Array, product: Array) -> None:
 
 
 @kernel
-def _transpose(matrix: Array) -> None:
-    for i in range(len(matrix)):
-        for j in range(i):
-            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
-
-
-@kernel
-def _cholesky(matrix: Array) -> bool:
-    """Overwrite a matrix with its lower factor, if it is positive definite."""
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= matrix[i, k] * matrix[j, k]
-            if j < i:
-                matrix[i, j], matrix[j, i] = rest / matrix[j, j], 0.0
+def _cholesky(matrix: Array, room: Any) -> bool:
+    """Overwrite the upper triangle with U, where U'U is the matrix, if it is positive definite."""
+    size = np.uint64(len(matrix))
+    if size > TINY:
+        return dense.cholesky(matrix, room)
+    for i in range(size):
+        for j in range(i, size):
+            rest, k = matrix[i, j], np.uint64(0)
+            while k < i:
+                rest -= matrix[k, i] * matrix[k, j]
+                k += ONE
+            if j > i:
+                matrix[i, j] = rest / matrix[i, i]
             elif 0 < rest < 1e300:
                 matrix[i, i] = np.sqrt(rest)
             else:
@@ -113,16 +112,17 @@ def rescale(
     first: int, last: int, blocks: Blocks, s: Array, z: Array, factors: Array, point: Array
 ) -> bool:
     """With S = L L', Z = M M' and M'L = U Λ V', Q is Λ^(-1/2) U'M'."""
-    room = np.empty((4, blocks.largest**2))
+    room, numbers = np.empty((3, blocks.largest**2)), dense.workspace()
     for block in range(first, last):
         size, start = blocks.sizes[block], blocks.starts[block]
         primal, dual, both = _corner(room, 0, size), _corner(room, 1, size), _corner(room, 2, size)
         _unpack(s, start, primal)
         _unpack(z, start, dual)
-        if not (_cholesky(primal) and _cholesky(dual)):
+        if not (_cholesky(primal, numbers) and _cholesky(dual, numbers)):
             return False
-        _transpose(primal)
-        _transpose(dual)
+        for i in range(size):
+            for j in range(i):
+                primal[i, j] = dual[i, j] = 0.0
         _times(dual, primal, both)
         if size > TINY:
             _times(both, both, primal)
@@ -174,25 +174,31 @@ def congruence(
 def step(
     first: int, last: int, blocks: Blocks, point: Array, direction: Array, longest: float
 ) -> float:
-    room, shortest = np.empty((2, blocks.largest**2)), longest
+    """The longest of a ladder of lengths that stays inside, by bisection on Cholesky's test.
+
+    That is cheaper than eigenvalues, and most blocks pass at once. The ladder is fixed, so the order
+    of the blocks cannot change the answer.
+    """
+    room, numbers, rung, length = np.empty((2, blocks.largest**2)), dense.workspace(), 0, longest
     for block in range(first, last):
         size, start = blocks.sizes[block], blocks.starts[block]
         matrix, moved = _corner(room, 0, size), _corner(room, 1, size)
         _unpack(direction, start, matrix)
-        # The test overshoots a little, so that the order of the blocks cannot change the answer.
-        length = min(longest, 1.001 * shortest)
-        for i in range(size):
-            for j in range(i + 1):
-                moved[i, j] = length * matrix[i, j]
-            moved[i, i] += point[start + i * (i + 3) // 2]
-        if not _cholesky(moved):  # far cheaper than eigenvalues, and most blocks pass
+        outside, inside, tried = rung - 1, RUNGS, rung
+        while inside - outside > 1:
+            trial = length if tried == rung else longest * RUNG**tried
             for i in range(size):
-                weight = 1 / np.sqrt(point[start + i * (i + 3) // 2])
                 for j in range(size):
-                    matrix[i, j] *= weight
-                    matrix[j, i] *= weight
-            shortest = min(shortest, 1 / max(-np.linalg.eigvalsh(matrix)[0], 1 / longest))
-    return shortest
+                    moved[i, j] = trial * matrix[i, j]
+                moved[i, i] += point[start + i * (i + 3) // 2]
+            if _cholesky(moved, numbers):
+                inside = tried
+            else:
+                outside = tried
+            tried = min((outside + inside) // 2, 2 * outside + 64)
+        if inside > rung:
+            rung, length = inside, longest * RUNG**inside
+    return length if rung < RUNGS else 0.0
 
 
 @kernel

@@ -76,11 +76,20 @@ def finish_panel(matrix: Array, top: int, room: Any) -> bool:
                 factor = matrix[k, i]
                 for j in range(i, width):
                     matrix[i, j] -= factor * matrix[k, j]
-            if not matrix[i, i] > 0:
+            if not 0 < matrix[i, i] < 1e300:
                 return False
             factor = 1 / np.sqrt(matrix[i, i])
             for j in range(i, width):
                 matrix[i, j] *= factor
+    return True
+
+
+@kernel
+def cholesky(matrix: Array, room: Any) -> bool:
+    for top in range(0, len(matrix), PANEL):
+        prepare_panel(matrix, top, room)
+        if not finish_panel(matrix, top, room):
+            return False
     return True
 
 

@@ -68,8 +68,10 @@ class Directions:
                 overlap = (image @ removed) / (image @ image)
                 correction, removed = correction.plus(other, -overlap), removed - overlap * image
             earlier.append((correction, removed))
-            better = step.plus(correction, (removed @ left) / (removed @ removed))
-            rest = self._left(better)
+            length = (removed @ left) / (removed @ removed)
+            better = step.plus(correction, length)
+            # Once corrections are combined, their rounding can outgrow what they remove.
+            rest = self._left(better) if len(earlier) > 1 else left - length * removed
             ratio = np.linalg.norm(rest) / np.linalg.norm(left)
             if not ratio < 1:
                 break

@@ -55,8 +55,8 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
         centring = np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0)
         target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
-        accuracy = 0.05 * max(settings.tolerance, min(max(primal, dual), 1e-2 * error))
-        step = directions.refined(target, accuracy, harmless=0.1 * error)
+        accuracy = max(0.003 * error, 0.1 * settings.tolerance)
+        step = directions.refined(target, accuracy, max(0.1 * error, 10 * settings.tolerance))
 
         fraction = 0.85 if settings.careful else 0.9 + 0.09 * min(alpha, beta)
         alpha = fraction * cones.step(step.s, 1 / fraction)
