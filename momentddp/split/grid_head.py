@@ -17,7 +17,7 @@ from momentddp.split.cuts import in_monomials
 from momentddp.split.problem import Outcome, Plan, Problem
 from polynomials import Array
 
-DEFAULTS = {"states": 33, "controls": 5}
+DEFAULTS: dict[str, Any] = {"states": 33, "controls": 5}
 SLOTS = 8  # cuts come in multiples of this and are data, so that iterations share compiled code
 
 

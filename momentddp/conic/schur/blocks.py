@@ -176,8 +176,8 @@ def step(
 ) -> float:
     """The longest of a ladder of lengths that stays inside, by bisection on Cholesky's test.
 
-    That is cheaper than eigenvalues, and most blocks pass at once. The ladder is fixed, so the order
-    of the blocks cannot change the answer.
+    That is cheaper than eigenvalues, and most blocks pass at once. The ladder is fixed, so the
+    order of the blocks cannot change the answer.
     """
     room, numbers, rung, length = np.empty((2, blocks.largest**2)), dense.workspace(), 0, longest
     for block in range(first, last):

@@ -156,8 +156,8 @@ def backward(first: int, last: int, groups: Groups, fronts: Array, t: Array, dy:
         front = front_of(groups, fronts, group)
         size, width = np.uint64(len(front)), np.uint64(front.shape[1])
         start, link = np.uint64(groups.starts[group]), np.uint64(groups.links[group])
-        for i in range(width - size):
-            own[size + i] = -dy[groups.rows[link + i]]
+        for row in range(width - size):
+            own[size + row] = -dy[groups.rows[link + row]]
         for count in range(size):
             i, known = size - ONE - count, 0.0
             for j in range(i + ONE, width):

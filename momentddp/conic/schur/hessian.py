@@ -71,7 +71,7 @@ def _image(image: Array, w: Array, places: Any, values: Array, room: Any) -> Non
 def _add_block(
     hessian: Array, w: Array, m: Matrices, start: Any, end: Any, last: Any, room: Any
 ) -> None:
-    """H[k, l] += trace(F_k W F_l W), for the k of the entries start..end, and the l up to `last`."""
+    """H[k, l] += trace(F_k W F_l W), for the k of entries start..end, and the l up to `last`."""
     variables, places, values = m.variables, m.places, m.values
     image = np.empty_like(w)
     flat = image.reshape(-1)

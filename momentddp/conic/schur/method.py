@@ -33,18 +33,17 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
 
     for iteration in range(MAX_ITERATIONS):
         residuals = Residuals(b - A @ x, G @ x - s, c - newton.At @ y - newton.Gt @ z)
-        size, gap = max(1.0, np.abs(c) @ np.abs(x)), s @ z
+        size, gap = max(1.0, float(np.abs(c) @ np.abs(x))), float(s @ z)
         primal = max(np.abs(residuals.equal).max(initial=0), np.abs(residuals.cone).max())
         dual = np.abs(residuals.dual).sum() / size
-        error = np.max([primal, dual, max(gap, abs(c @ x - b @ y)) / size])
+        error = float(np.max([primal, dual, gap / size, abs(c @ x - b @ y) / size]))
         since = 0 if error < 0.9 * least else since + 1
         if error < least:
             best, least = Solution(x, y, z, iteration), error
         # Near the end, a stall means that rounding has taken over.
-        stuck = since >= (3 if least < 1e-6 else 6 if least < 1e-4 else 30) or not np.isfinite(
-            error
-        )
-        if least <= settings.tolerance or stuck or time.monotonic() > deadline:
+        stuck = since >= (3 if least < 1e-6 else 6 if least < 1e-4 else 30)
+        late = time.monotonic() > deadline
+        if least <= settings.tolerance or stuck or late or not np.isfinite(error):
             break
         if not (cones.rescale(s, z) and newton.factor(cones, settings.careful)):
             break
@@ -53,7 +52,7 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         predictor = directions.towards(-point)
         alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
         reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
-        centring = np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0)
+        centring = float(np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0))
         target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
         accuracy = max(0.003 * error, 0.1 * settings.tolerance)
         step = directions.refined(target, accuracy, max(0.1 * error, 10 * settings.tolerance))
