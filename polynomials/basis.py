@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from polynomials import terms
+from polynomials.memo import by_content
 from polynomials.polynomial import Polynomial
 from polynomials.terms import EXPONENT, Array, Indices
 
@@ -67,6 +69,7 @@ class Basis:
         order = np.argsort(key)
         return key[order], order
 
+    @by_content
     def find(self, exponents: Indices) -> Indices:
         """The position of each term, or -1 where the basis lacks it."""
         known, order = self._sorted
@@ -74,6 +77,7 @@ class Basis:
         place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[place] == wanted, order[place], -1)
 
+    @by_content
     def index(self, exponents: Indices) -> Indices:
         """The position of each term, all of which must be in the basis."""
         place = self.find(exponents)
@@ -101,13 +105,43 @@ class Basis:
 
         Each degree comes from the ones below it, by z^j = z z^(j-1) or T_j = 2z T_(j-1) - T_(j-2).
         """
-        result = Polynomial.constant(np.ones(1), inner.variables, inner.chebyshev)
+        given = inner.coefficients != 0
+        steps, rows, columns, exponents = self._composition(inner.exponents, given, inner.chebyshev)
+        factors, values = np.append(inner.coefficients[given], 1.0), np.ones(len(rows))
+        for start, stop, sums, left, right, weights in steps:
+            products = weights * factors[left] * values[right]
+            values[start:stop] = np.bincount(sums, products, stop - start)
+        coefficients = np.zeros((len(self), len(exponents)))
+        coefficients[rows, columns] = values
+        return Polynomial(exponents, coefficients, inner.chebyshev).pruned()
+
+    @by_content
+    def _composition(self, inner: Indices, given: Indices, chebyshev: bool) -> tuple[Any, ...]:
+        """For each degree, its nonzeros as sums of earlier ones times those that are `given`.
+
+        Then the row and the column of every nonzero, and the columns' terms.
+        """
+        owners, own = given.nonzero()
+        rows, exponents = np.zeros(1, int), np.zeros((1, inner.shape[1]), EXPONENT)
+        steps, first = [], 1
         for variable, once, twice, recurs in self._recurrence:
-            level = inner[variable] * result[once]
-            if recurs.any():
-                level = level * (1.0 + recurs) - result[twice] * (1.0 * recurs)
-            result = Polynomial.stack([result, level])
-        return result
+            row, left = _members(owners, variable)
+            pair, right = _members(rows, once[row])
+            row, left = row[pair], left[pair]
+            pair, found, weights = terms.multiply(inner[own[left]], exponents[right], chebyshev)
+            row, left, right = row[pair], left[pair], right[pair]
+            pair, back = _members(rows, twice[recurs])
+            weights = np.r_[weights * (1 + recurs[row]), -np.ones(len(back))]
+            left, right = np.r_[left, np.full(len(back), len(own))], np.r_[right, back]
+            found, column = terms.union(np.vstack([found, exponents[back]]))
+            places = np.r_[row, recurs.nonzero()[0][pair]] * len(found) + column
+            places, sums = np.unique(places, return_inverse=True)
+            row, column = np.divmod(places, max(len(found), 1))
+            steps.append((len(rows), len(rows) + len(row), sums, left, right, weights))
+            rows, exponents = np.r_[rows, first + row], np.vstack([exponents, found[column]])
+            first += len(variable)
+        exponents, columns = terms.union(exponents)
+        return steps, rows, columns, exponents
 
     @cached_property
     def _recurrence(self) -> list[tuple[Indices, Indices, Indices, Indices]]:
@@ -143,3 +177,10 @@ class Basis:
             target[:, variable] = lower
             matrix[rows, self.index(target)] = table[lower, self.exponents[rows, variable]]
         return matrix
+
+
+def _members(labels: Indices, wanted: Indices) -> tuple[Indices, Indices]:
+    """Every pair (i, j) with wanted[i] == labels[j], for sorted labels."""
+    starts, stops = np.searchsorted(labels, wanted), np.searchsorted(labels, wanted, "right")
+    i = np.repeat(np.arange(len(wanted)), stops - starts)
+    return i, np.arange(len(i)) + (stops - np.cumsum(stops - starts))[i]

@@ -12,6 +12,7 @@ import numpy as np
 
 from polynomials import terms
 from polynomials.basis import Basis
+from polynomials.memo import by_content
 from polynomials.terms import Array, Indices
 
 Triplets = tuple[Indices, Indices, Array]
@@ -32,15 +33,24 @@ def multiples_map(moments: Basis, count: int, h: Array) -> Triplets:
 
 
 def _times(moments: Basis, g: Array, half: tuple[int, ...], square: bool) -> Triplets:
+    rows, targets, weights, places = _patterns(moments, g != 0, half, square)
+    return rows, targets, weights * g.take(places)
+
+
+@by_content
+def _patterns(
+    moments: Basis, given: Indices, half: tuple[int, ...], square: bool
+) -> tuple[Indices, Indices, Array, Indices]:
+    """The triplets for coordinates of 1 where `given`, and the flat place of each one's."""
     height = len(half) * (len(half) + 1) // 2 if square else len(half)
-    owners, places = g.nonzero()
+    owners, places = given.nonzero()
     patterns = [_pattern(moments, half, square, place) for place in places.tolist()]
     if not patterns:
-        return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+        return np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, int)
     rows, targets, weights = map(np.concatenate, zip(*patterns, strict=True))
     counts = [len(pattern[0]) for pattern in patterns]
-    factors = np.repeat(g[owners, places], counts)
-    return rows + np.repeat(owners * height, counts), targets, weights * factors
+    rows += np.repeat(owners * height, counts)
+    return rows, targets, weights, np.repeat(np.flatnonzero(given), counts)
 
 
 @lru_cache(maxsize=8192)

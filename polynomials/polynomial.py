@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from polynomials import terms
+from polynomials.memo import by_content
 from polynomials.terms import EXPONENT, Array, Indices
 
 
@@ -34,8 +35,8 @@ class Polynomial:
         """Sum repeated terms, and drop those that vanish."""
         if len(exponents) > 1:
             order, starts = terms.runs(exponents)
-            exponents = exponents[order[starts]]
-            coefficients = np.add.reduceat(coefficients[..., order], starts, axis=-1)
+            exponents = exponents.take(order[starts], axis=0)
+            coefficients = np.add.reduceat(coefficients.take(order, axis=-1), starts, axis=-1)
         return Polynomial(exponents, coefficients, chebyshev).pruned()
 
     @staticmethod
@@ -44,6 +45,7 @@ class Polynomial:
         return Polynomial(np.zeros((1, variables), EXPONENT), coefficients, chebyshev)
 
     @staticmethod
+    @lru_cache(maxsize=64)
     def identity(variables: int, chebyshev: bool = False) -> Polynomial:
         """The stack z_0, z_1, ..."""
         return Polynomial(np.eye(variables, dtype=EXPONENT), np.eye(variables), chebyshev)
@@ -61,16 +63,19 @@ class Polynomial:
     @staticmethod
     def stack(parts: Sequence[Polynomial]) -> Polynomial:
         """One stack with the rows of all the parts, of which there must be at least one."""
-        blocks = [np.atleast_2d(part.coefficients) for part in parts]
-        exponents = np.concatenate([part.exponents for part in parts])
-        _, first, columns = np.unique(terms.keys(exponents), return_index=True, return_inverse=True)
-        coefficients = np.zeros((sum(map(len, blocks)), len(first)))
+        heights = [len(part) if part.coefficients.ndim > 1 else 1 for part in parts]
+        exponents, columns = terms.union(np.concatenate([part.exponents for part in parts]))
+        coefficients = np.zeros((sum(heights), len(exponents)))
         row = column = 0
-        for block in blocks:
-            height, width = block.shape
-            coefficients[row : row + height, columns[column : column + width]] = block
-            row, column = row + height, column + width
-        return Polynomial(exponents[first], coefficients, parts[0].chebyshev)
+        for part, height in zip(parts, heights, strict=True):
+            own = columns[column : column + len(part.exponents)]
+            coefficients[row : row + height, own] = part.coefficients
+            row, column = row + height, column + len(own)
+        return Polynomial(exponents, coefficients, parts[0].chebyshev)
+
+    @property
+    def _facts(self) -> terms.Facts:
+        return terms.facts(self.exponents, self.chebyshev)
 
     @property
     def variables(self) -> int:
@@ -79,7 +84,7 @@ class Polynomial:
     @cached_property
     def degrees(self) -> Indices:
         """The degree of each row."""
-        return ((self.coefficients != 0) * self.exponents.sum(axis=1)).max(axis=-1, initial=0)
+        return ((self.coefficients != 0) * self._facts.degrees).max(axis=-1, initial=0)
 
     @property
     def degree(self) -> int:
@@ -88,19 +93,18 @@ class Polynomial:
     @cached_property
     def uses(self) -> Indices:
         """Which variables each row depends on, as (..., variables) booleans."""
-        return (self.coefficients != 0).astype(float) @ (self.exponents > 0).astype(float) > 0
+        return (self.coefficients != 0).dot(self._facts.holds) > 0
 
     @property
     def offset(self) -> Array:
         """The constant term of each row."""
-        return self.coefficients @ ~self.exponents.any(axis=1)
+        return self.coefficients.dot(self._facts.constant)
 
     def range(self) -> tuple[Array, Array]:
         """Lower and upper limits of each row on [-1, 1]^n, where every term lies in [-1, 1]."""
-        varies = self.exponents.any(axis=1)
-        even = varies & ~(self.exponents % 2).any(axis=1) & (not self.chebyshev)
-        middle = self.coefficients @ (~varies + even / 2)
-        reach = np.abs(self.coefficients) @ (varies - even / 2)
+        facts = self._facts
+        middle = self.coefficients.dot(facts.middle)
+        reach = np.abs(self.coefficients).dot(facts.reach)
         return middle - reach, middle + reach
 
     def with_coefficients(self, coefficients: Array) -> Polynomial:
@@ -108,18 +112,17 @@ class Polynomial:
 
     def pruned(self) -> Polynomial:
         """Without the terms that no row has."""
-        keep = (
-            self.coefficients.any(axis=0) if self.coefficients.ndim > 1 else self.coefficients != 0
-        )
-        if keep.all():
+        own = self.coefficients
+        (kept,) = (np.logical_or.reduce(own) if own.ndim > 1 else own).nonzero()
+        if len(kept) == len(self.exponents):
             return self
-        return Polynomial(self.exponents[keep], self.coefficients[..., keep], self.chebyshev)
+        return Polynomial(self.exponents.take(kept, axis=0), own.take(kept, -1), self.chebyshev)
 
     def __len__(self) -> int:
         return len(self.coefficients)
 
     def __getitem__(self, rows: Any) -> Polynomial:
-        return self.with_coefficients(self.coefficients[rows]).pruned()
+        return Polynomial(self.exponents, self.coefficients[rows], self.chebyshev).pruned()
 
     def __call__(self, points: Array) -> Array:
         """Values at points of shape (..., variables), as (...) or (..., rows)."""
@@ -133,9 +136,12 @@ class Polynomial:
         return self.with_coefficients(np.abs(self.coefficients))
 
     def __add__(self, other: Polynomial | float | Array) -> Polynomial:
-        if not isinstance(other, Polynomial):
-            other = Polynomial.constant(other, self.variables, self.chebyshev)
-        return Polynomial.sum([self, other])
+        if isinstance(other, Polynomial):
+            return Polynomial.sum([self, other])
+        if len(self.exponents) and not np.count_nonzero(self.exponents[0]):
+            total = self.coefficients + np.multiply.outer(other, self._facts.constant)
+            return self.with_coefficients(total).pruned()
+        return self + Polynomial.constant(other, self.variables, self.chebyshev)
 
     __radd__ = __add__
 
@@ -188,11 +194,10 @@ class Polynomial:
     def shifted(self, center: Array, radius: Array) -> Polynomial:
         """p(center + radius * z). A radius of zero fixes its variable."""
         assert not self.chebyshev
-        shape = self.exponents.shape
-        source, inner, binomials = _expansion(self.exponents.astype(EXPONENT).tobytes(), shape)
-        weights = binomials * terms.evaluate(inner, radius, False)
-        weights *= terms.evaluate(self.exponents[source] - inner, center, False)
-        return Polynomial.collect(inner, self.coefficients[..., source] * weights)
+        source, factors, binomials, starts, exponents = _expansion(self.exponents)
+        weights = binomials * np.multiply.reduce(np.concatenate([center, radius, [1.0]])[factors])
+        coefficients = np.add.reduceat(self.coefficients.take(source, -1) * weights, starts, -1)
+        return Polynomial(exponents, coefficients).pruned()
 
     def substituted(self, variable: int, value: Polynomial) -> Polynomial:
         """With one variable replaced by a polynomial, by Horner's rule."""
@@ -236,18 +241,25 @@ class Polynomial:
         return Polynomial.collect(exponents, self.coefficients[..., source] * weights, True)
 
 
-@lru_cache(maxsize=512)
-def _expansion(table: bytes, shape: tuple[int, int]) -> tuple[Indices, Indices, Array]:
-    """The binomial expansion of each term: its index, the inner exponents, and the weights."""
-    source, inner, binomials = [], [], []
-    for index, row in enumerate(np.frombuffer(table, EXPONENT).reshape(shape)):
+@by_content
+def _expansion(exponents: Indices) -> tuple[Indices, ...]:
+    """The summands of all (center + radius z)^a, in the order of their terms in z.
+
+    Of each, its a, its factors among [center, radius], and its binomial; then where the summands
+    of each term in z start, and those terms.
+    """
+    sources, inners, binomials = [], [], []
+    for index, row in enumerate(exponents):
         used = row.nonzero()[0]
         outer = row[used].tolist()
         for choice in product(*(range(power + 1) for power in outer)):
-            exponent = np.zeros(shape[1], EXPONENT)
+            exponent = np.zeros_like(row)
             exponent[used] = choice
-            source.append(index)
-            inner.append(exponent)
+            sources.append(index)
+            inners.append(exponent)
             binomials.append(prod(map(comb, outer, choice)))
-    table_out = np.array(inner, EXPONENT).reshape(len(source), shape[1])
-    return np.array(source, int), table_out, np.array(binomials, float)
+    inner = np.array(inners, EXPONENT).reshape(len(sources), exponents.shape[1])
+    order, starts = terms.runs(inner)
+    source, inner = np.array(sources, int)[order], inner[order]
+    factors = terms.spelled(np.hstack([exponents[source] - inner, inner]))
+    return source, factors, np.array(binomials, float)[order], starts, inner[starts]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from polynomials.memo import by_content
 
 Array = NDArray[Any]  # of floats
 Indices = NDArray[Any]  # of integers or booleans
@@ -22,12 +23,40 @@ def keys(exponents: Indices) -> Indices:
     return rows.view(f"V{rows.shape[1]}").ravel()
 
 
+@by_content
 def runs(exponents: Indices) -> tuple[Indices, Indices]:
     """An order of the rows that brings equal ones together, and where each run of them starts."""
     key = keys(exponents)
     order = key.argsort(kind="stable")
     key = key[order]
-    return order, np.concatenate([[True], key[1:] != key[:-1]]).nonzero()[0]
+    return order, np.concatenate([[len(key) > 0], key[1:] != key[:-1]]).nonzero()[0]
+
+
+@by_content
+def union(exponents: Indices) -> tuple[Indices, Indices]:
+    """The distinct rows, and which of them each row is."""
+    _, first, places = np.unique(keys(exponents), return_index=True, return_inverse=True)
+    return exponents[first], places
+
+
+class Facts(NamedTuple):
+    """Of each term. On [-1, 1]^n it lies within `reach` of `middle`."""
+
+    degrees: Indices
+    holds: Array  # 1 for each of its variables
+    constant: Array
+    middle: Array
+    reach: Array
+
+
+@by_content
+def facts(exponents: Indices, chebyshev: bool) -> Facts:
+    varies = np.asarray(exponents.any(axis=1))
+    half = (varies & ~(exponents % 2).any(axis=1) & (not chebyshev)) / 2
+    constant = 1.0 - varies
+    return Facts(
+        exponents.sum(axis=1), 1.0 * (exponents > 0), constant, constant + half, varies - half
+    )
 
 
 def multiply(left: Indices, right: Indices, chebyshev: bool) -> tuple[Indices, Indices, Array]:
@@ -67,30 +96,38 @@ def combine(exponents: Indices, table: Array) -> Array:
     it gives their joint moments.
     """
     values = np.ones((*table.shape[:-2], len(exponents)))
-    for variable, power in factors(exponents):
+    for variable, power in zip(*factors(exponents), strict=True):
         values *= table[..., variable, power]
     return values
 
 
-def factors(exponents: Indices) -> list[tuple[Indices, Indices]]:
-    """The variable and the power of each term's first factor, then its second, and so on.
+@by_content
+def factors(exponents: Indices) -> tuple[Indices, Indices]:
+    """The variables and the powers of the terms' factors, both as (factors, terms).
 
     Terms have few factors, so a loop over these is shorter than one over the variables.
     """
-    return _factors(exponents.astype(np.uint8).tobytes(), exponents.shape)
-
-
-@lru_cache(maxsize=1024)
-def _factors(table: bytes, shape: tuple[int, int]) -> list[tuple[Indices, Indices]]:
-    exponents = np.frombuffer(table, np.uint8).reshape(shape)
     rows, columns = exponents.nonzero()
     rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
     variables, powers = np.zeros((2, rank.max(initial=-1) + 1, len(exponents)), int)
     variables[rank, rows], powers[rank, rows] = columns, exponents[rows, columns]
-    return list(zip(variables, powers, strict=True))
+    return variables, powers
+
+
+@by_content
+def spelled(exponents: Indices) -> Indices:
+    """Each monomial as the list of its variables, with repeats, in columns padded with -1."""
+    rows, columns = exponents.nonzero()
+    rows, columns = np.repeat([rows, columns], exponents[rows, columns], axis=1)
+    rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    variables = np.full((rank.max(initial=-1) + 1, len(exponents)), -1)
+    variables[rank, rows] = columns
+    return variables
 
 
 def evaluate(exponents: Indices, points: Array, chebyshev: bool) -> Array:
     """The terms at points of shape (..., variables), as (..., terms)."""
-    degree = int(exponents.max(initial=0))
-    return combine(exponents, powers(np.asarray(points, dtype=float), degree, chebyshev))
+    points = np.asarray(points, dtype=float)
+    if points.ndim == 1 and not chebyshev:
+        return np.multiply.reduce(np.concatenate([points, [1.0]])[spelled(exponents)])
+    return combine(exponents, powers(points, int(exponents.max(initial=0)), chebyshev))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,14 @@ class Entries:
         return Entries(len(matrix), rows, columns, matrix[rows, columns])
 
     @staticmethod
+    @lru_cache(maxsize=64)
+    def identity(count: int) -> Entries:
+        return Entries(count, np.arange(count), np.arange(count), np.ones(count))
+
+    @staticmethod
     def stack(parts: Sequence[Entries]) -> Entries:
+        if len(parts) == 1:
+            return parts[0]
         rows = Rows()
         for part in parts:
             rows.append(part, 0)
@@ -61,12 +69,13 @@ class Rows:
         if not self._placed:
             return Entries(self.height, np.zeros(0, int), np.zeros(0, int), np.zeros(0))
         parts, rows, columns, factors = zip(*self._placed, strict=True)
-        counts = [len(part.values) for part in parts]
+        shifts = np.array([rows, columns]).repeat([len(part.values) for part in parts], axis=1)
+        values = [p.values if f == 1 else f * p.values for p, f in zip(parts, factors, strict=True)]
         return Entries(
             self.height,
-            np.concatenate([part.rows for part in parts]) + np.repeat(rows, counts),
-            np.concatenate([part.columns for part in parts]) + np.repeat(columns, counts),
-            np.concatenate([part.values for part in parts]) * np.repeat(factors, counts),
+            np.concatenate([part.rows for part in parts]) + shifts[0],
+            np.concatenate([part.columns for part in parts]) + shifts[1],
+            np.concatenate(values),
         )
 
 
@@ -98,8 +107,8 @@ class Assembly:
 
     def nonnegative(self, count: int) -> int:
         """Add that many variables >= 0, each a group, and return their first column."""
-        first, diagonal = self.variables([1] * count), np.arange(count)
-        self.linear.append(Entries(count, diagonal, diagonal, np.ones(count)), first)
+        first = self.variables([1] * count)
+        self.linear.append(Entries.identity(count), first)
         return first
 
     def problem(self, c: Array, b: Array) -> ConicProblem:
@@ -115,8 +124,11 @@ class Assembly:
         )
 
     def _sparse(self, entries: Entries) -> Any:
+        order = entries.rows.argsort(kind="stable")  # scipy's own way checks its input three times
+        pointers = entries.rows[order].searchsorted(np.arange(entries.height + 1))
         matrix = csr_array(
-            (entries.values, (entries.rows, entries.columns)), shape=(entries.height, self.width)
+            (entries.values[order], entries.columns[order], pointers), (entries.height, self.width)
         )
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -14,6 +15,7 @@ from momentddp.conic.assembly import Assembly, Entries
 from momentddp.model.stages.region import Rule
 from polynomials import Array, Basis, Indices, Polynomial
 from polynomials.localising import localising_map, multiples_map
+from polynomials.memo import by_content
 from polynomials.sparsity import Clique
 
 
@@ -128,8 +130,9 @@ def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[C
         return g[chosen[:, None], moments.places[starts + np.arange(size)]]
 
     cones = [_copies(moments)] if len(moments.cliques) > 1 else []
-    for kind in (False, True):
-        if len(chosen := np.flatnonzero(fits & ~inside.any(axis=1) & (equality == kind))):
+    spanning = fits & ~inside.any(axis=1)
+    for kind in (False, True) if spanning.any() else ():
+        if len(chosen := np.flatnonzero(spanning & (equality == kind))):
             own = Entries.of(g[chosen])
             entries = replace(own, columns=moments.owners[own.columns])
             cones.append(Cone(names[chosen].tolist(), 0 * chosen, CONSTANT, entries, kind))
@@ -151,7 +154,7 @@ def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[C
     for index, basis in enumerate(moments.bases if moments.order == 1 else ()):
         chosen = np.flatnonzero(inside[:, index] & ~equality & (rows.degrees == 1))
         start = moments.starts[index]
-        linear = g[np.ix_(chosen, moments.places[start : start + basis.variables + 1])]
+        linear = g[chosen[:, None], moments.places[start : start + basis.variables + 1]]
         cones.append(_products(basis, index, start, linear, names[chosen]))
     return cones
 
@@ -206,21 +209,28 @@ def _box(moments: Moments, members: tuple[int, ...], usable: Usable) -> list[Con
 
 def _products(basis: Basis, index: int, start: int, linear: Array, names: Indices) -> Cone:
     """At order 1, the products of pairs of linear constraints, the box's among them."""
+    box, rows, columns, left, right, both = _pairs(basis, linear != 0, tuple(names))
+    factors = np.concatenate([box, linear.ravel()])
+    entries = Entries(len(both), rows, columns + start, factors[left] * factors[right])
+    return Cone(both, [index] * len(both), CONSTANT, entries)
+
+
+@by_content
+def _pairs(basis: Basis, given: Indices, names: tuple[str, ...]) -> tuple[Any, ...]:
+    """The box's factors, flat; each entry's row, column and two factors; and the rows' names."""
     count = basis.variables
     box = np.c_[np.ones(2 * count), np.vstack([np.eye(count), -np.eye(count)])]
-    factors, labels = np.vstack([box, linear]), ["bounds"] * len(box) + names.tolist()
+    factors, labels = np.vstack([box, given]), ["bounds"] * len(box) + list(names)
     first, second = np.triu_indices(len(factors), 1)
     new = (second >= len(box)) | (second - first != count)  # 1 - z² is there already
     first, second = first[new], second[new]
     pair = np.full((len(factors),) * 2, -1)
     pair[first, second] = np.arange(len(first))
-    row, term = factors.nonzero()
+    (row, term), flat = factors.nonzero(), np.flatnonzero(factors)
     a, b = (pair[np.ix_(row, row)] >= 0).nonzero()
     columns = basis.index(basis.exponents[term[a]] + basis.exponents[term[b]])
-    values = factors[row[a], term[a]] * factors[row[b], term[b]]
-    entries = Entries(len(first), pair[row[a], row[b]], columns + start, values)
-    both = [f"{labels[i]} × {labels[j]}" for i, j in zip(first, second, strict=True)]
-    return Cone(both, [index] * len(both), CONSTANT, entries)
+    both = tuple(f"{labels[i]} × {labels[j]}" for i, j in zip(first, second, strict=True))
+    return box.ravel(), pair[row[a], row[b]], columns, flat[a], flat[b], both
 
 
 def _equalities(

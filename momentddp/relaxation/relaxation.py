@@ -63,7 +63,7 @@ class Relaxation:
     def uniform(self, stage: int, part: int = 0, parts: int = 1) -> Array:
         """The moments of the uniform law on the viable box, or on one of its `parts` along it."""
         shape = self.stages[stage].shape
-        key = (shape, part, parts)
+        key = (np.concatenate(shape.viable).tobytes(), part, parts)
         if key in self._uniform:
             return self._uniform[key]
         lower, upper = np.linspace(*shape.viable, parts + 1)[part : part + 2]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -31,8 +32,9 @@ class Size:
         return sum(size * count for size, count in self.groups.items())
 
     def add(self, other: Size, times: int = 1) -> None:
-        self.blocks.update({size: count * times for size, count in other.blocks.items()})
-        self.groups.update({size: count * times for size, count in other.groups.items()})
+        for own, more in ((self.blocks, other.blocks), (self.groups, other.groups)):
+            for size, count in more.items():
+                own[size] += count * times
         self.nonzeros += other.nonzeros * times
 
     def solver(self, solver: Solver) -> str:
@@ -113,7 +115,8 @@ def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
             _count(plan, layout, fork, size)
 
 
-def _clique(plan: Plan, n: int, rows: Sequence[tuple[int, int]]) -> Size:
+@lru_cache(maxsize=256)
+def _clique(plan: Plan, n: int, rows: tuple[tuple[int, int], ...]) -> Size:
     """For `n` variables, and constraints given by their degree and their number of terms."""
     size = Size(groups=Counter({comb(n + 2 * plan.order, n): 1}))
     spread = 2 ** (min(n, plan.order) * plan.chebyshev)  # terms of a product

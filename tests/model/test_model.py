@@ -105,7 +105,7 @@ def test_narrowing_keeps_every_feasible_point(seed):
     rows = basis.polynomial(rng.integers(-3, 4, (3, 10)) * (rng.random((3, 10)) < 0.35) * 1.0)
     kinds = rng.choice([">=", ">", "=="], 3, p=[0.6, 0.3, 0.1])
     box = Region.box(np.array([-2.0, 0, -1]), np.array([3.0, 4, 2]), np.array([True, False, False]))
-    region = box.where(rows, [Rule("row", kind) for kind in kinds])
+    region = box.where([rows], [Rule("row", kind) for kind in kinds])
     points = np.mgrid[-2:3:6j, 0:4:17j, -1:2:13j].reshape(3, -1).T
     values = rows(points)
     feasible = points[

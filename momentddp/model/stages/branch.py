@@ -10,7 +10,7 @@ import numpy as np
 from momentddp.model.outcomes import Cell
 from momentddp.model.stages.cases import Case, Draw, Layout, settled, split_kinks
 from momentddp.model.stages.lattice import Lattice
-from momentddp.model.stages.region import SLACK, Region, Rule, slacks
+from momentddp.model.stages.region import SLACK, Region, Rule
 from polynomials import Array, Indices, Polynomial
 from polynomials.symbolic import EPSILON
 
@@ -79,7 +79,7 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     forked = any(draw.needs(layout)[kinks].any() for draw in draws)
     parts = [] if forked else [_outputs(layout, draw) for draw in draws]
     costs = len(layout.cost_rows)
-    cost = sum((part[0] for part in parts), Polynomial.constant(np.zeros(costs), count))
+    cost = Polynomial.sum([p[0] for p in parts] or [Polynomial.constant(np.zeros(costs), count)])
 
     # One stack, so that each substitution reaches all of it.
     whole = Polynomial.stack(
@@ -88,9 +88,8 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     noise = [layout.first_noise + cell.index for draw in draws for cell in draw.cells]
     center, radius = (region.upper + region.lower) / 2, (region.upper - region.lower) / 2
     fixed = np.zeros(count, bool)
-    fixed[np.r_[: layout.states, layout.first_noise : layout.first_kink, np.array(kept, int)]] = (
-        True
-    )
+    fixed[: layout.states] = fixed[layout.first_noise : layout.first_kink] = True
+    fixed[list(kept)] = True
     used = whole.uses[count:].any(axis=0) | fixed
     if forked:
         used |= np.any([draw.needs(layout) for draw in draws], axis=0)
@@ -99,11 +98,10 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     center[noise], radius[noise] = 0, 1  # each draw has scaled its own cell
     whole = whole.shifted(center, radius)
     first_row = len(whole) - len(region.rules)
-    room = slacks(region.rows, region.rules, np.maximum(-region.lower, region.upper))
     free = np.flatnonzero((radius > 0) & ~fixed & ~region.integer & (not forked))
     names = [f"bounds of '{symbol.name}'" for symbol in layout.table.symbols]
     whole, rules, gone = _eliminated(whole, region.rules, free, count + costs, names)
-    columns = np.setdiff1d(np.flatnonzero(radius > 0), [*gone, *noise])
+    columns = np.array([i for i in (radius > 0).nonzero()[0] if i not in (*gone, *noise)], int)
 
     moves: dict[bytes, Move] = {}
     for index, draw in enumerate(draws if parts and layout.table.moves else []):
@@ -116,20 +114,19 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
         moves[key] = replace(move, weight=move.weight + moves[key].weight) if key in moves else move
 
     rows = whole[first_row:].restricted(columns)
-    equality = np.array([rule.kind == "==" for rule in rules], bool)
-    missed = np.where(equality, np.abs(rows.offset), -rows.offset)
-    if np.any(
-        (rows.degrees == 0)
-        & (missed > 1e3 * np.pad(room, (0, 2 * len(gone)), constant_values=SLACK))
-    ):
-        return []
+    for i in (rows.degrees == 0).nonzero()[0]:
+        missed = abs(rows.offset[i]) if rules[i].kind == "==" else -rows.offset[i]
+        if missed > 1e3 * (region.slacks[i] if i < len(region.rules) else SLACK):
+            return []
     varies = np.flatnonzero(rows.degrees > 0)
     rows = rows[varies] * (1 / np.abs(rows.coefficients[varies]).max(axis=1, initial=0))
-    values = (whole[:count] * (1.0 - np.isin(np.arange(count), noise))).restricted(columns)
+    values = whole.coefficients[:count].copy()
+    values[noise] = 0
     forks = tuple(_fork(layout, case, draw, columns) for draw in draws) if forked else ()
     own_cost = whole[count : count + costs].restricted(columns)
     kept_rules = tuple(rules[i] for i in varies)
-    return [Branch(case, columns, values, rows, kept_rules, own_cost, tuple(moves.values()), forks)]
+    known = whole.with_coefficients(values).restricted(columns)
+    return [Branch(case, columns, known, rows, kept_rules, own_cost, tuple(moves.values()), forks)]
 
 
 def halves(layout: Layout, branch: Branch, along: int, at: float, ahead: bool) -> list[Branch]:
@@ -178,10 +175,11 @@ def _move(layout: Layout, draw: Draw, target: Polynomial, columns: Indices) -> M
     blur = (4 + len(target.exponents)) * EPSILON * size * (target.degrees > 0)
     low, high = np.maximum(low - blur, draw.lower), np.minimum(high + blur, draw.upper)
     integer = layout.table.integer[: len(low)]
-    low, high = (
-        np.where(integer, np.ceil(low - 1e-6), low),
-        np.where(integer, np.floor(high + 1e-6), high),
-    )
+    if integer.any():
+        low = np.where(integer, np.ceil(low - 1e-6), low)
+        high = np.where(integer, np.floor(high + 1e-6), high)
+    if (low <= high).all():
+        return Move(draw.weight, target, cells, low, high)
     table = layout.table
     room = (
         SLACK * (size + (table.upper - table.lower)[0, : len(low)]) + layout.slacks[table.next_rows]

@@ -87,15 +87,15 @@ def settled(
     layout: Layout, case: Case, rows: Polynomial | None = None, rules: Sequence[Rule] = ()
 ) -> list[Case]:
     """Move `rows` and each constraint that is now smooth into the region, if that leaves any."""
-    blocked = np.r_[layout.hidden, layout.first_kink : len(layout.table.symbols)]
-    parts, added, draws = [case.region.rows[:0] if rows is None else rows], list(rules), []
+    blocked = [*layout.hidden, *range(layout.first_kink, len(layout.table.symbols))]
+    parts, added, draws = [] if rows is None else [rows], list(rules), []
     for draw in case.draws:
         waits = np.asarray(draw.system.uses[:, blocked].any(axis=1))
         ready = [(row, rule) for row, rule in draw.pending if not waits[row]]
         parts += [draw.system[[row for row, _ in ready]]] if ready else []
         added += [rule for _, rule in ready]
         draws.append(replace(draw, pending=tuple(item for item in draw.pending if waits[item[0]])))
-    region = case.region.where(Polynomial.stack(parts), added)
+    region = case.region.where(parts, added)
     return (
         [] if region is None else [Case(region, tuple(d for d in draws if d.weight or d.pending))]
     )
@@ -104,6 +104,8 @@ def settled(
 def split_integers(layout: Layout, case: Case) -> list[Case]:
     """A case for each value of the integers, the controls first, while that makes few."""
     region, cases = case.region, [case]
+    if not region.integer.any():
+        return cases
     used = case.draws[0].needs(layout) | region.rows.uses.any(axis=0)
     columns = np.flatnonzero(region.integer & used & (region.upper > region.lower)).tolist()
     for column in sorted(

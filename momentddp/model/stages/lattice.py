@@ -26,8 +26,9 @@ class Lattice:
 def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
     """None if a variable is continuous, the points are too many, or rounding decides a jump."""
     region = case.region
-    free = np.flatnonzero((region.upper > region.lower)[: layout.first_kink])
-    free = np.setdiff1d(free, layout.hidden)
+    varies = (region.upper > region.lower)[: layout.first_kink]
+    varies[layout.hidden] = False
+    free = np.flatnonzero(varies)
     counts = (region.upper - region.lower + 1)[free]
     continuous = not region.integer[free].all() or any(draw.cells for draw in case.draws)
     if continuous or counts.prod() > MAX_POINTS:

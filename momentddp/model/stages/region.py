@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from polynomials import Array, Indices, Polynomial, terms
+from polynomials.memo import by_content
 from polynomials.symbolic import EPSILON
 
 SLACK = 1e-9  # a constraint missed by this share of its terms' size does not prove a set empty
@@ -43,9 +45,13 @@ class Region:
     def box(lower: Array, upper: Array, integer: Indices) -> Region:
         return Region(lower, upper, integer, Polynomial.identity(len(lower))[:0], ())
 
-    def where(self, rows: Polynomial, rules: Sequence[Rule]) -> Region | None:
+    @cached_property
+    def slacks(self) -> Array:
+        return slacks(self.rows, self.rules, np.maximum(-self.lower, self.upper))
+
+    def where(self, rows: Sequence[Polynomial], rules: Sequence[Rule]) -> Region | None:
         """With more constraints, narrowed; None if that proves it empty."""
-        wider = Polynomial.stack([self.rows, rows])
+        wider = Polynomial.stack([self.rows, *rows])
         return replace(self, rows=wider, rules=(*self.rules, *rules)).narrowed()
 
     def within(self, column: int, lower: float, upper: float) -> Region:
@@ -77,14 +83,15 @@ def slacks(rows: Polynomial, rules: Sequence[Rule], reach: Array) -> Array:
 
 def term_ranges(exponents: Indices, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The least and greatest value of each monomial on a box."""
-    low, high = np.ones(len(exponents)), np.ones(len(exponents))
-    for variable, power in terms.factors(exponents):
-        a, b = lower[variable], upper[variable]
-        ends = np.array([a, b, np.clip(0, a, b)]) ** power
-        least, most = ends.min(axis=0), ends.max(axis=0)
-        corners = np.array([low * least, low * most, high * least, high * most])
-        low, high = corners.min(axis=0), corners.max(axis=0)
-    return low, high
+    variables, powers = terms.factors(exponents)
+    if not len(variables):
+        return np.ones(len(exponents)), np.ones(len(exponents))
+    ends = np.array([lower, upper, np.minimum(np.maximum(lower, 0), upper)])
+    ends = np.sort(ends.take(variables, axis=1) ** powers, axis=0)[::2]
+    both = ends[:, 0]
+    for factor in range(1, len(variables)):
+        both = np.sort((both[:, None] * ends[:, factor]).reshape(4, -1), axis=0)[::3]
+    return both[0], both[1]
 
 
 def _simplified(region: Region) -> Region | None:
@@ -92,15 +99,15 @@ def _simplified(region: Region) -> Region | None:
     rows, pinned = region.rows, region.lower == region.upper
     if not region.rules:
         return region
-    slack = slacks(rows, region.rules, np.maximum(-region.lower, region.upper))
-    if rows.uses[:, pinned].any():
+    if pinned.any() and rows.uses[:, pinned].any():
         rows = rows.shifted(region.lower * pinned, 1.0 * ~pinned)
     low, high = term_ranges(rows.exponents, region.lower, region.upper)
     plus, minus = np.maximum(rows.coefficients, 0), np.minimum(rows.coefficients, 0)
     least, most = plus @ low + minus @ high, plus @ high + minus @ low
     kinds, rules = np.array([rule.kind for rule in region.rules]), list(region.rules)
     strict, equality = kinds == ">", kinds == "=="
-    if np.any((most < -slack) | (equality & (least > slack)) | (strict & (most == 0))):
+    missed = np.maximum(-most, least * equality)
+    if (strict & (most == 0)).any() or (missed.max() > 0 and (missed > region.slacks).any()):
         return None
     varying = rows.coefficients * rows.exponents.any(axis=1)
     implied = ~equality & ((least > 0) | ((least == 0) & ~strict))
@@ -123,7 +130,7 @@ def _simplified(region: Region) -> Region | None:
             (floor, open_below, i), (ceiling, open_above, j) = sides[1], sides[-1]
             room = -ceiling - floor
             if room <= 0:
-                tolerance = sum(slack[k] / np.abs(varying[k]).max() for k in (i, j))
+                tolerance = sum(region.slacks[k] / np.abs(varying[k]).max() for k in (i, j))
                 if room < -tolerance or (room == 0 and (open_below or open_above)):
                     return None
                 rules[i] = rules[i]._replace(
@@ -132,7 +139,19 @@ def _simplified(region: Region) -> Region | None:
                 del sides[-1]
         keep |= {i for _, _, i in sides.values()}
     kept = sorted(keep)
-    return replace(region, rows=rows[kept], rules=tuple(rules[i] for i in kept))
+    return Region(
+        region.lower, region.upper, region.integer, rows[kept], tuple(rules[i] for i in kept)
+    )
+
+
+@by_content
+def _cofactors(exponents: Indices) -> tuple[Indices, Indices, Indices, Array]:
+    """The terms, then each one over each variable that it is linear in; those pairs; the others."""
+    linear = exponents == 1
+    term, variable = linear.nonzero()
+    cofactors = exponents[term]
+    cofactors[np.arange(len(term)), variable] = 0
+    return np.vstack([exponents, cofactors]), term, variable, 1.0 - linear
 
 
 def _propagated(region: Region) -> Region | None:
@@ -140,21 +159,16 @@ def _propagated(region: Region) -> Region | None:
     exponents, lower, upper = region.rows.exponents, region.lower, region.upper
     kinds = np.array([rule.kind for rule in region.rules])
     rows = np.vstack([region.rows.coefficients, -region.rows.coefficients[kinds == "=="]])
-    plus, minus, linear = np.maximum(rows, 0), np.minimum(rows, 0), exponents == 1
-    term, variable = linear.nonzero()
-    cofactors = exponents[term]
-    cofactors[np.arange(len(term)), variable] = 0
-    low, high = term_ranges(np.vstack([exponents, cofactors]), lower, upper)
-    factor_low, factor_high = np.zeros((2, *exponents.shape))
-    factor_low[term, variable], factor_high[term, variable] = (
-        low[len(exponents) :],
-        high[len(exponents) :],
-    )
+    plus, minus = np.maximum(rows, 0), np.minimum(rows, 0)
+    extended, term, variable, others = _cofactors(exponents)
+    ranges = np.array(term_ranges(extended, lower, upper))
+    factors = np.zeros((2, *exponents.shape))
+    factors[:, term, variable] = ranges[:, len(exponents) :]
+    (low, high), (factor_low, factor_high) = ranges[:, : len(exponents)], factors
     a_low, a_high = plus @ factor_low + minus @ factor_high, plus @ factor_high + minus @ factor_low
-    peaks = plus * high[: len(exponents)] + minus * low[: len(exponents)]
-    rounding = EPSILON * (4 + np.count_nonzero(rows, axis=1))[:, None]
+    peaks = plus * high + minus * low
+    rounding = EPSILON * (4 + (rows != 0).sum(axis=1))[:, None]
     blur = rounding * (np.abs(rows) @ np.maximum(-factor_low, factor_high))
-    others = 1.0 - linear
     b, b_error = peaks @ others, rounding * (np.abs(peaks) @ others)
     rising, falling = a_low > blur, a_high < -blur
 
@@ -164,7 +178,8 @@ def _propagated(region: Region) -> Region | None:
         floors = np.where(rising, safe.min(axis=0), -np.inf)
         ceilings = np.where(falling, safe.max(axis=0), np.inf)
         own = np.array([rule.slack for rule in region.rules])
-        doubts = np.r_[own, own[kinds == "=="]][:, None] / np.minimum(np.abs(a_low), np.abs(a_high))
+        own = np.concatenate([own, own[kinds == "=="]])
+        doubts = own[:, None] / np.minimum(np.abs(a_low), np.abs(a_high))
         errors = np.where(rising, plain.min(axis=0) - floors, ceilings - plain.max(axis=0))
     new_lower, new_upper = (
         np.maximum(lower, floors.max(axis=0)),
