@@ -6,10 +6,11 @@ from __future__ import annotations
 import numpy as np
 
 from momentddp.ddp.diagnosis import check_feasible
-from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.ddp.run import Iterations, Progress, Run, Windows
 from momentddp.relaxation.span import runs
 
 MIXING = 1e-5
+KEPT = 2e6  # nonzeros of the backward pass's SDPs that may wait for the forward pass
 PATIENCE = 16  # iterations in which neither bound moves
 
 
@@ -22,9 +23,9 @@ def moment_ddp(run: Run) -> Iterations:
             moments[t] = relaxation.uniform(t) if t else run.start
     least = np.inf
     while True:
-        backward(run, stages)
+        built = backward(run, stages)
         run.update_bound()
-        relaxed = forward(run, stages)
+        relaxed = forward(run, stages, built)
         least = np.fmin(least, relaxed)
         gaps.append(run.gap(least))
         flat = len(gaps) > PATIENCE and not gaps[-1] < 0.99 * gaps[-PATIENCE]
@@ -32,18 +33,27 @@ def moment_ddp(run: Run) -> Iterations:
         yield Progress(run.gap(relaxed), relaxed, status=status)
 
 
-def backward(run: Run, stages: list[tuple[int, int]]) -> None:
-    """At each stage, the SOS program gives the cut that is highest under the latest moments."""
+def backward(run: Run, stages: list[tuple[int, int]]) -> dict[int, Windows]:
+    """At each stage, the SOS program gives the cut that is highest under the latest moments.
+
+    The forward pass meets the same cuts, so it can use the SDPs that this returns.
+    """
+    built, nonzeros = {}, 0
     for t, end in reversed(stages):
-        (solved,) = run.solve_stage(t, [run.known.moments[t]], end - t, mixing=MIXING)
+        windows = run.stage_windows(t, end - t)
+        (solved,) = run.solve_stage(windows, [run.known.moments[t]], MIXING)
         run.add_average(t, solved)
+        nonzeros += sum(window.problem.G.nnz for _, window in windows)
+        if nonzeros < KEPT:
+            built[t] = windows
+    return built
 
 
-def forward(run: Run, stages: list[tuple[int, int]]) -> float:
+def forward(run: Run, stages: list[tuple[int, int]], built: dict[int, Windows]) -> float:
     """At each stage, the moment SDP gives the next moments. Returns their total cost."""
     moments, last, total = run.known.moments, run.relaxation.last, 0.0
     for t, end in stages:
-        (solved,) = run.solve_stage(t, [moments[t]], end - t)
+        (solved,) = run.solve_stage(built.pop(t, []) or run.stage_windows(t, end - t), [moments[t]])
         if not solved:
             return np.nan
         costs = (p * (w.objective(s) if end > last else w.running_cost(s)) for p, w, s in solved)

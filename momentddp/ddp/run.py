@@ -42,7 +42,8 @@ class Progress:
 
 
 Iterations = Generator[Progress, None, None]
-Solved = list[tuple[float, Window, Solution]]  # with each outcome's probability; empty on failure
+Windows = list[tuple[float, Window]]  # with each outcome's probability
+Solved = list[tuple[float, Window, Solution]]  # empty on failure
 
 
 class OutOfTime(MomentDDPError):
@@ -149,19 +150,21 @@ class Run:
                 self.known.counts["retries"] += answer.attempts > 1
         return [None if isinstance(answer, str) else answer.solution for answer in answers]
 
-    def solve_stage(
-        self, t: int, incoming: Sequence[Array], steps: int = 1, **options: Any
-    ) -> list[Solved]:
-        """For each incoming moments, the SDP of each outcome; tiny ones are solved as one."""
+    def stage_windows(self, t: int, steps: int = 1, **options: Any) -> Windows:
+        """The SDP of each outcome under the latest cuts; tiny ones are solved as one."""
         shape, order = self.relaxation.stages[t].shape, self.relaxation.plan.order
         outcomes = shape.outcomes + shape.guards * bool(options.get("costless"))
         moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
         parts: list[tuple[float, int | None]] = [(1.0, None)]
         if steps == 1 and (moments > TINY or options.get("costless")):
             parts = [(outcome.weight, index) for index, outcome in enumerate(outcomes)]
-        windows = [
-            self.window(t, t + steps, m, outcome=o, **options) for m in incoming for _, o in parts
-        ]
+        return [(p, self.window(t, t + steps, self.start, outcome=o, **options)) for p, o in parts]
+
+    def solve_stage(
+        self, parts: Windows, incoming: Sequence[Array], mixing: float = 0.0
+    ) -> list[Solved]:
+        """A stage's windows, from each of the incoming moments."""
+        windows = [window.entered(m, mixing) for m in incoming for _, window in parts]
         pairs = zip(windows, self.solve(windows), strict=True)
         groups = [[(weight, *next(pairs)) for weight, _ in parts] for _ in incoming]
         whole = [[(p, w, s) for p, w, s in group if s is not None] for group in groups]
@@ -184,7 +187,8 @@ class Run:
         """Add a certified feasibility cut that excludes a state, if one can be found."""
         incoming = self.relaxation.moments_at(state)
         for degree in dict.fromkeys((1, self.relaxation.degree(t))):
-            (solved,) = self.solve_stage(t, [incoming], costless=True, degree=degree)
+            windows = self.stage_windows(t, costless=True, degree=degree)
+            (solved,) = self.solve_stage(windows, [incoming])
             fences = [-certified_cuts(window, solution)[0] for _, window, solution in solved]
             deepest = min(fences, key=lambda fence: np.nan_to_num(fence @ incoming), default=None)
             if deepest is not None and deepest @ incoming < -1e-9:

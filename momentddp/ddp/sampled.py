@@ -77,7 +77,7 @@ def survey(run: Run) -> None:
     parts = min(4 if states == 1 else states > 0, SURVEY // relaxation.horizon)
     for t in range(relaxation.last, -1, -1) if parts else ():
         incoming = [relaxation.uniform(t, part, parts) for part in range(parts)]
-        for solved in run.solve_stage(t, incoming, mixing=MIXINGS[1]):
+        for solved in run.solve_stage(run.stage_windows(t), incoming, MIXINGS[1]):
             run.add_average(t, solved)
     run.update_bound()
 
@@ -128,9 +128,8 @@ def backward(run: Run, paths: list[Path], residuals: Array, mixing: float, refin
         chosen = list(wanted.values())
         states = np.array([paths[i].states[t] for i in chosen])
         before = known.values[t](states)
-        solved = run.solve_stage(
-            t, list(relaxation.moments_at(states)), mixing=mixing, degree=degree
-        )
+        windows = run.stage_windows(t, degree=degree)
+        solved = run.solve_stage(windows, list(relaxation.moments_at(states)), mixing)
         for each in solved:
             run.add_average(t, each)
         after = known.values[t](states)

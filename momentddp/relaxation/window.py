@@ -13,12 +13,13 @@ gets a steep cut and no failure, and both programs have an interior.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from momentddp.conic import Solution
+from momentddp.conic import ConicProblem, Solution
 from momentddp.conic.assembly import Assembly, Entries
 from momentddp.model.cost_to_go import CostToGo
 from momentddp.model.stages import Branch, Lattice, Outcome, Stage
@@ -55,7 +56,7 @@ class Window:
         costless: bool = False,
     ) -> None:
         self.relaxation, self.stop, self.costless = relaxation, stop, costless
-        self.incoming, self.assembly = incoming, Assembly()
+        self.assembly = Assembly()
         self.junctions: list[Junction] = []
         self._running: list[tuple[int, Array]] = []  # columns, and the stage costs there
         self._later: list[tuple[int, Array]] = []  # the same for the cost-to-go
@@ -63,7 +64,24 @@ class Window:
         self._converted: dict[tuple[int, int], tuple[Array, Entries]] = {}
         self._future, self.future_level = self._levelled(future)
         self._add_stages(start, degree, outcome)
-        self._finish(mixing)
+        self.problem = self._finish()
+        self._enter(incoming, mixing)
+
+    def entered(self, incoming: Array, mixing: float = 0.0) -> Window:
+        """The same window from other moments, which change only the equalities' right sides."""
+        twin = copy(self)
+        twin._enter(incoming, mixing)
+        return twin
+
+    def _enter(self, incoming: Array, mixing: float) -> None:
+        b, first = np.zeros_like(self.problem.b), self.junctions[0]
+        for junction in self.junctions if mixing else ():
+            # A discounted stage needs more, or the solver's tolerance hides it.
+            share = max(mixing, min(mixing / junction.weight, 0.01))
+            uniform = junction.discounts @ junction.sides(self.relaxation.uniform(junction.stage))
+            b[junction.row : junction.row + junction.count] = share * uniform
+        b[: first.count] += (1 - mixing) * first.sides(incoming)[0]
+        self.incoming, self.problem = incoming, replace(self.problem, b=b)
 
     def objective(self, solution: Solution) -> float:
         """The relaxed cost from the incoming moments, less what the mixing added."""
@@ -274,7 +292,7 @@ class Window:
             )
         return [Placed(start, start + len(chosen), points=points[chosen])]
 
-    def _finish(self, mixing: float) -> None:
+    def _finish(self) -> ConicProblem:
         """Level and scale the costs, price the violations, and make the conic problem."""
         relaxation, assembly = self.relaxation, self.assembly
         c, b = np.zeros(assembly.width), np.zeros(assembly.equal.height)
@@ -291,12 +309,7 @@ class Window:
                 c[masses] -= level
                 junction.level += level
                 junction.size += abs(level)
-            if mixing:  # a discounted stage needs more, or the solver's tolerance hides it
-                share = max(mixing, min(mixing / junction.weight, 0.01))
-                uniform = junction.discounts @ junction.sides(relaxation.uniform(junction.stage))
-                b[junction.row : junction.row + junction.count] = share * uniform
         first, last = self.junctions[0], self.junctions[-1]
-        b[: first.count] += (1 - mixing) * first.sides(self.incoming)[0]
         last.level += last.weight * relaxation.model.discount * self.future_level
         last.size += 2 * last.weight * abs(self.future_level)
 
@@ -313,8 +326,8 @@ class Window:
                 junction.slack,
                 1 / (self.steepest * junction.weight),
             )
-        self.problem = assembly.problem(c, b)
-        del self.assembly
+        del self.assembly, self._converted
+        return assembly.problem(c, b)
 
 
 @cache
