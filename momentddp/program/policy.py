@@ -57,6 +57,7 @@ class LookAhead:
         self.plant, self.values, self.depth = plant, values, depth
         self.model = plant.numeric.model
         self._known: dict[tuple[int, bytes], Decision] = {}
+        self._nodes: dict[tuple[Any, ...], tuple[Array, Array]] = {}
         self._noise: dict[tuple[Any, ...], tuple[Array, Array, int]] = {}
 
     def __call__(self, stage: int, states: Array, noise: Array) -> Array:
@@ -80,7 +81,7 @@ class LookAhead:
         If `quick`, a smooth stage's outcomes share one run of IPOPT from one start. That is several
         times faster, and can only err upward.
         """
-        weights, points = nodes(self.model, stage, True, CELLS)
+        weights, points = self._observed(stage)
         tables = (self.plant.running, self.plant.final)
         smooth = not any(table.kinks or table.integer.any() for table in tables)
         if quick and smooth and 2 < len(weights) <= MAX_LEAVES:
@@ -98,14 +99,21 @@ class LookAhead:
             start = (controls - reading.center) / np.where(reading.radius > 0, reading.radius, 1)
             return reading.decision(Search(instance).polished(start))
 
+    def _laws(self, stage: int) -> tuple[Any, ...]:
+        return tuple(noise.laws[stage] for noise in self.model.noises)
+
+    def _observed(self, stage: int) -> tuple[Array, Array]:
+        if (key := self._laws(stage)) not in self._nodes:
+            self._nodes[key] = nodes(self.model, stage, True, CELLS)
+        return self._nodes[key]
+
     def _outcomes(self, stage: int) -> tuple[Array, Array, int]:
         """Rows of a weight and the noise's offsets: observed, and unobserved; and the probes."""
-        key = tuple(noise.laws[stage] for noise in self.model.noises)
-        if key not in self._noise:
+        if (key := self._laws(stage)) not in self._noise:
             anchor = self._noise_anchor()
             seen, drawn = (
                 np.c_[w, np.nan_to_num(p - anchor)]
-                for w, p in (nodes(self.model, stage, kind, CELLS) for kind in (True, False))
+                for w, p in (self._observed(stage), nodes(self.model, stage, False, CELLS))
             )
             tests = np.nan_to_num(probes(self.model, stage, 9 if len(anchor) < 3 else 3) - anchor)
             tests = tests[:0] if np.array_equal(tests, drawn[:, 1:]) else tests
