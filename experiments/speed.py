@@ -1,6 +1,6 @@
 """Time to the published method's bound, against that method on general tools.
 
-The baseline for three boreholes takes some twenty minutes, so it needs --baseline.
+The baseline for three boreholes takes twenty to forty minutes, so it needs --baseline.
 """
 
 import argparse

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 import momentddp as md
 from momentddp.conic import clarabel, cvxpy, schur
 from momentddp.conic.problem import Settings
+from momentddp.conic.schur import dense
 from momentddp.conic.threads import own_threads
 
 
@@ -50,11 +51,16 @@ def main():
             f"{times[name] / times['schur']:6.1f}"
         )
 
-    matrix = np.asfortranarray(np.eye(np.diff(problem.groups).max()) + 1)
-    with own_threads():
-        once = timed(lapack.dpotrf, matrix, clean=False, repeats=20)[1]
-    share = found["schur"].iterations * once / times["schur"]
-    print(f"Cholesky alone: {share:.0%} of schur's time")
+    matrix, count = np.eye(np.diff(problem.groups).max()) + 1, found["schur"].iterations
+    factorisations = {
+        "ours": lambda: dense.cholesky(matrix.copy(), dense.workspace()),
+        "LAPACK's": lambda: lapack.dpotrf(matrix.copy().T, lower=1, clean=0, overwrite_a=1),
+    }
+    for name, factor in factorisations.items():
+        with own_threads():
+            once = timed(factor, repeats=20)[1] - timed(matrix.copy, repeats=20)[1]
+        share = count * once / times["schur"]
+        print(f"Cholesky alone, {name}, on one core: {share:.0%} of schur's time")
     bound, seconds, memory = in_fresh_process(whole_horizon)
     print(
         f"Whole horizon: bound {bound:.1f} in {seconds:.1f} s and {memory:.2f} GB, "

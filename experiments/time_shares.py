@@ -3,17 +3,19 @@
 from collections import Counter
 from functools import wraps
 
+import numpy as np
 from measuring import timed, warm_up
 
 import momentddp as md
 from momentddp.conic import Solver
-from momentddp.ddp import horizon, run, sampled
+from momentddp.ddp import api, horizon, run, sampled
 from momentddp.model.stages import Compiler
 from momentddp.relaxation import Relaxation, Window
 
 PARTS = {
-    "stages": [(Compiler, "__init__"), (Compiler, "stages"), (Relaxation, "__init__")],
-    "SDPs": [(Window, "__init__")],
+    "stages": [(Compiler, "__init__"), (Compiler, "stages"), (Relaxation, "__init__")]
+    + [(api, "choose_plan"), (api, "sizes")],
+    "SDPs": [(run.Run, "window"), (Window, "entered")],
     "solver": [(Solver, "solve")],
     "certify": [(run, "certified_cuts"), (horizon, "certified_cuts")],
     "policy": [(sampled, "follow")],
@@ -35,6 +37,20 @@ for part, places in PARTS.items():
     for owner, name in places:
         setattr(owner, name, counted(part, getattr(owner, name)))
 
+
+def battery(hours):
+    """Tiny stages, no two alike: synthetic series enter a constraint and the dynamics."""
+    rng, m = np.random.default_rng(0), md.Model(hours)
+    level = m.state("level", 0, 10, initial=5)
+    charge, draw = m.control("charge", 0, 3), m.control("draw", 0, 3)
+    bought = m.parameter("load", rng.uniform(0, 4, hours)) + charge - draw
+    sun = m.parameter("sun", rng.uniform(0, 0.5, hours))
+    m.dynamics(level, 0.99 * level + 0.9 * charge - draw + sun)
+    m.constraint(bought >= 0)
+    m.minimize(m.parameter("price", rng.uniform(1, 2, hours)) * bought + 0.1 * bought**2)
+    return m
+
+
 warm_up("schur", "clarabel")
 borehole, prices = md.studies.borehole, md.studies.synthetic_prices(480)
 RUNS = {
@@ -44,6 +60,8 @@ RUNS = {
     "3 boreholes, horizon": (borehole(3), "horizon"),
     "30 boreholes, horizon": (borehole(30), "horizon"),
     "hydro 480 h, horizon": (md.studies.hydro(prices), "horizon"),
+    "battery 480 h, horizon": (battery(480), "horizon"),
+    "battery 480 h, auto": (battery(480), "auto"),
 }
 print(f"{'run':22} seconds " + "".join(f"{part:>8}" for part in PARTS) + "  retried")
 for name, (model, method) in RUNS.items():
