@@ -1,6 +1,8 @@
 """The parts of our interior-point method, against dense linear algebra."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from conic_cases import planted
 from scipy import linalg
 
 from momentddp.conic.problem import Settings, pack, unpack
-from momentddp.conic.schur import dense, method
+from momentddp.conic.schur import dense, fronts, method
 from momentddp.conic.schur.cones import Cones
 from momentddp.conic.schur.direction import Directions, Residuals
 from momentddp.conic.schur.newton import Newton
@@ -111,3 +113,33 @@ def test_a_group_that_no_damping_mends_ends_the_factorisation(pool, threads):
     newton = Newton(problem, workers)
     assert not newton.factor(cones, careful=False)
     assert np.flatnonzero(newton.damping).tolist() == [1]
+
+
+def test_a_retry_waits_for_every_panel_of_the_failed_attempt(pool, monkeypatch):
+    """The third of five panels fails once, while the fourth is slow to form."""
+    (problem, _), workers = planted(0, GIANT), Workers(pool, 3)
+    cones = scaled_at_random(problem, workers, np.random.default_rng(0))
+    newton, events, retried = Newton(problem, workers), [], Event()
+
+    def form(front, top, *rest):
+        if top == 0 and "failed" in events:
+            events.append("retried")
+            retried.set()
+        if top == 3 * dense.PANEL and not retried.is_set():
+            retried.wait(0.3)
+            events.append("formed")
+        fronts.form_panel(front, top, *rest)
+
+    def finish(front, top, room):
+        if top == 2 * dense.PANEL and "failed" not in events:
+            events.append("failed")
+            return False
+        return dense.finish_panel(front, top, room)
+
+    for name, real, own in (
+        ("fronts", fronts, {"form_panel": form}),
+        ("dense", dense, {"finish_panel": finish}),
+    ):
+        monkeypatch.setattr(f"{Newton.__module__}.{name}", SimpleNamespace(**vars(real) | own))
+    assert newton.factor(cones, careful=False)
+    assert events.index("formed") < events.index("retried")

@@ -7,7 +7,7 @@ ordered by the last group they touch, so that a horizon gives a band.
 
 from __future__ import annotations
 
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 
 import numpy as np
 from scipy import sparse
@@ -86,9 +86,9 @@ class Newton:
         def panel(top: int, above: list[Future[bool]]) -> bool:
             room = dense.workspace()
             fronts.form_panel(front, top, group, system, room)
-            if not all(task.result() for task in above[:-1]):
-                return False
-            dense.prepare_panel(front, top, room)
+            if all(task.result() for task in above[:-1]):
+                dense.prepare_panel(front, top, room)
+            wait(above)  # also after a failure, or a task could still be writing during the retry
             return all(task.result() for task in above) and dense.finish_panel(front, top, room)
 
         tasks: list[Future[bool]] = []
