@@ -126,9 +126,9 @@ class Assembly:
     def _sparse(self, entries: Entries) -> Any:
         order = entries.rows.argsort(kind="stable")  # scipy's own way checks its input three times
         pointers = entries.rows[order].searchsorted(np.arange(entries.height + 1))
-        matrix = csr_array(
-            (entries.values[order], entries.columns[order], pointers), (entries.height, self.width)
-        )
+        index = np.int32 if max(len(order), self.width) < 2**31 else np.int64
+        parts = entries.values[order], entries.columns.astype(index)[order], pointers.astype(index)
+        matrix = csr_array(parts, (entries.height, self.width))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix

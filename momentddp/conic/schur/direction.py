@@ -32,12 +32,8 @@ class Direction:
     z: Array
 
     def plus(self, other: Direction, times: float = 1.0) -> Direction:
-        return Direction(
-            self.x + times * other.x,
-            self.y + times * other.y,
-            self.s + times * other.s,
-            self.z + times * other.z,
-        )
+        pairs = ((self.x, other.x), (self.y, other.y), (self.s, other.s), (self.z, other.z))
+        return Direction(*(a + (b if times == 1 else times * b) for a, b in pairs))
 
 
 class Directions:
