@@ -77,7 +77,6 @@ class Basis:
         place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[place] == wanted, order[place], -1)
 
-    @by_content
     def index(self, exponents: Indices) -> Indices:
         """The position of each term, all of which must be in the basis."""
         place = self.find(exponents)

@@ -122,7 +122,7 @@ class Polynomial:
         return len(self.coefficients)
 
     def __getitem__(self, rows: Any) -> Polynomial:
-        return Polynomial(self.exponents, self.coefficients[rows], self.chebyshev).pruned()
+        return self.with_coefficients(self.coefficients[rows]).pruned()
 
     def __call__(self, points: Array) -> Array:
         """Values at points of shape (..., variables), as (...) or (..., rows)."""

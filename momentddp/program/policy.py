@@ -12,7 +12,7 @@ import numpy as np
 
 from momentddp.model.cost_to_go import CostToGo
 from momentddp.model.numeric import Numeric, unobserved
-from momentddp.model.outcomes import nodes, probes
+from momentddp.model.outcomes import nodes, probes, stage_laws
 from momentddp.model.table import Table
 from momentddp.program.tree import Form, Tree
 from momentddp.program.tree_search import TOLERANCE, Instance, Point, Search
@@ -99,17 +99,14 @@ class LookAhead:
             start = (controls - reading.center) / np.where(reading.radius > 0, reading.radius, 1)
             return reading.decision(Search(instance).polished(start))
 
-    def _laws(self, stage: int) -> tuple[Any, ...]:
-        return tuple(noise.laws[stage] for noise in self.model.noises)
-
     def _observed(self, stage: int) -> tuple[Array, Array]:
-        if (key := self._laws(stage)) not in self._nodes:
+        if (key := stage_laws(self.model, stage)) not in self._nodes:
             self._nodes[key] = nodes(self.model, stage, True, CELLS)
         return self._nodes[key]
 
     def _outcomes(self, stage: int) -> tuple[Array, Array, int]:
         """Rows of a weight and the noise's offsets: observed, and unobserved; and the probes."""
-        if (key := self._laws(stage)) not in self._noise:
+        if (key := stage_laws(self.model, stage)) not in self._noise:
             anchor = self._noise_anchor()
             seen, drawn = (
                 np.c_[w, np.nan_to_num(p - anchor)]

@@ -110,22 +110,22 @@ def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
             for clique, inside in zip(cliques, contained(rows, cliques).T, strict=True)
         )
         for (variables, own), times in kinds.items():
-            size.add(_clique(plan, variables, own), times)
+            size.add(_clique(plan.order, plan.chebyshev, variables, own), times)
         for fork in branch.forks:
             _count(plan, layout, fork, size)
 
 
 @lru_cache(maxsize=256)
-def _clique(plan: Plan, n: int, rows: tuple[tuple[int, int], ...]) -> Size:
+def _clique(order: int, chebyshev: bool, n: int, rows: tuple[tuple[int, int], ...]) -> Size:
     """For `n` variables, and constraints given by their degree and their number of terms."""
-    size = Size(groups=Counter({comb(n + 2 * plan.order, n): 1}))
-    spread = 2 ** (min(n, plan.order) * plan.chebyshev)  # terms of a product
+    size = Size(groups=Counter({comb(n + 2 * order, n): 1}))
+    spread = 2 ** (min(n, order) * chebyshev)  # terms of a product
     for degree, length in [(0, 1), *[(2, 2)] * n, *rows]:
-        side = comb(n + max(plan.order - (degree + 1) // 2, 0), n)
+        side = comb(n + max(order - (degree + 1) // 2, 0), n)
         if side > 1:
             size.blocks[side] += 1
         size.nonzeros += length * spread * side * (side + 1) / 2
-    if plan.order == 1:
+    if order == 1:
         size.nonzeros += 5 * comb(2 * n + sum(degree == 1 for degree, _ in rows), 2)
     return size
 

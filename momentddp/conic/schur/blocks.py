@@ -179,26 +179,25 @@ def step(
     That is cheaper than eigenvalues, and most blocks pass at once. The ladder is fixed, so the
     order of the blocks cannot change the answer.
     """
-    room, numbers, rung, length = np.empty((2, blocks.largest**2)), dense.workspace(), 0, longest
+    room, numbers, rung = np.empty((2, blocks.largest**2)), dense.workspace(), 0
     for block in range(first, last):
         size, start = blocks.sizes[block], blocks.starts[block]
         matrix, moved = _corner(room, 0, size), _corner(room, 1, size)
         _unpack(direction, start, matrix)
         outside, inside, tried = rung - 1, RUNGS, rung
         while inside - outside > 1:
-            trial = length if tried == rung else longest * RUNG**tried
+            length = longest * RUNG**tried
             for i in range(size):
                 for j in range(size):
-                    moved[i, j] = trial * matrix[i, j]
+                    moved[i, j] = length * matrix[i, j]
                 moved[i, i] += point[start + i * (i + 3) // 2]
             if _cholesky(moved, numbers):
                 inside = tried
             else:
                 outside = tried
             tried = min((outside + inside) // 2, 2 * outside + 64)
-        if inside > rung:
-            rung, length = inside, longest * RUNG**inside
-    return length if rung < RUNGS else 0.0
+        rung = inside
+    return longest * RUNG**rung if rung < RUNGS else 0.0
 
 
 @kernel

@@ -139,9 +139,7 @@ def _simplified(region: Region) -> Region | None:
                 del sides[-1]
         keep |= {i for _, _, i in sides.values()}
     kept = sorted(keep)
-    return Region(
-        region.lower, region.upper, region.integer, rows[kept], tuple(rules[i] for i in kept)
-    )
+    return replace(region, rows=rows[kept], rules=tuple(rules[i] for i in kept))
 
 
 @by_content
