@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import momentddp as md
-from momentddp.conic import Solver
+from momentddp.solvers import Solver
 
 
 def timed(function, *arguments, repeats=1, **options):

@@ -4,7 +4,7 @@ import numpy as np
 import qics
 from scipy import sparse
 
-from momentddp.conic.problem import Solution, pack, triangle
+from momentddp.solvers.conic import Solution, pack, triangle
 
 
 def solve(problem, settings):

@@ -9,10 +9,10 @@ from measuring import in_fresh_process, peak_gigabytes, problems_of, timed, warm
 from scipy.linalg import lapack
 
 import momentddp as md
-from momentddp.conic import clarabel, cvxpy, schur
-from momentddp.conic.problem import Settings
-from momentddp.conic.schur import dense
-from momentddp.conic.threads import own_threads
+from momentddp.solvers import clarabel, cvxpy, schur
+from momentddp.solvers.conic import Settings
+from momentddp.solvers.schur import dense
+from momentddp.solvers.threads import own_threads
 
 
 def whole_horizon():

@@ -7,10 +7,10 @@ import numpy as np
 from measuring import timed, warm_up
 
 import momentddp as md
-from momentddp.conic import Solver
 from momentddp.ddp import api, horizon, run, sampled
-from momentddp.model.stages import Compiler
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, Window
+from momentddp.solvers import Solver
 
 PARTS = {
     "stages": [(Compiler, "__init__"), (Compiler, "stages"), (Relaxation, "__init__")]

@@ -45,7 +45,7 @@ def spread(executor: Any, function: Callable[..., T], tasks: Sequence[tuple[Any,
 
 def _alone(function: Callable[..., T], *arguments: Any) -> T:
     """The executor has shared out the cores already."""
-    from momentddp.conic.threads import own_threads
+    from momentddp.solvers.threads import own_threads
 
     with own_threads(1):
         return function(*arguments)

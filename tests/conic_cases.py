@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from momentddp.conic import ConicProblem
-from momentddp.conic.problem import pack
+from momentddp.solvers import ConicProblem
+from momentddp.solvers.conic import pack
 
 
 def planted(seed, sizes=(4, 9, 3)):

@@ -9,12 +9,13 @@ ROOT = Path(md.__file__).parent
 LAYERS = [
     {"errors"},
     {"model"},
-    {"conic"},
+    {"reductions"},
+    {"solvers"},
     {"parallel"},
-    {"program"},
-    {"relaxation"},
+    {"program", "relaxation"},
+    {"policy"},
     {"plots", "io"},
-    {"simulation"},
+    {"results"},
     {"ddp", "grid", "hierarchy"},
     {"split"},  # its head may be solved by grid DP
     {"studies", "loading"},
@@ -38,7 +39,7 @@ def test_imports_point_down():
         own = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for package, part, *_ in ([*name, ""] for name in imports(path)):
             upward = package == "momentddp" and part != own and HEIGHT.get(part, -1) >= HEIGHT[own]
-            if upward or (own == "conic" and package == "polynomials"):
+            if upward:
                 wrong.append(f"{path.relative_to(ROOT)} imports {package}.{part}")
     for path in (ROOT.parent / "polynomials").glob("*.py"):
         wrong += [path.name for name in imports(path) if name[0] == "momentddp"]

@@ -114,7 +114,7 @@ def compare(
     import pandas as pd
 
     from momentddp.plots.schedules import plot_profits, plot_schedules
-    from momentddp.simulation import relative_gap
+    from momentddp.results.simulation import relative_gap
 
     results, seconds, interrupted = _run(variants, args.quiet)
     proven = [getattr(result, "bound", None) for result in results.values()]

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.conic import Solver
-from momentddp.conic.threads import own_threads
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver
 from momentddp.ddp.horizon import horizon
@@ -24,10 +22,12 @@ from momentddp.ddp.run import Infeasible, Iterations, Run
 from momentddp.ddp.wording import verdict
 from momentddp.model import Model, checks
 from momentddp.model.model import checked
-from momentddp.model.stages import Compiler
 from momentddp.parallel import checked_executor
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, choose_plan
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
+from momentddp.solvers import Solver
+from momentddp.solvers.threads import own_threads
 
 
 def solve(

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from momentddp.model import Continuous, Discrete, Law
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, terms
 from polynomials.symbolic import EPSILON
 

@@ -10,15 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.conic import Solver
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law
-from momentddp.model.stages import Compiler, Stage
-from momentddp.model.stages.stage import Box
+from momentddp.reductions.stages import Compiler, Stage
+from momentddp.reductions.stages.stage import Box
 from momentddp.relaxation import Plan, Relaxation, Window, choose_plan
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
+from momentddp.solvers import Solver
 from polynomials import Array
 
 PATIENCE = 20.0  # seconds spent on shortening the list of constraints

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
 

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from momentddp.conic import Solver
 from momentddp.ddp.knowledge import Row
 from momentddp.ddp.options import Options
 from momentddp.relaxation import Relaxation
 from momentddp.relaxation.size import Size, amount
 from momentddp.relaxation.span import runs
+from momentddp.solvers import Solver
 
 
 class Log:

@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentddp.conic import Solution
 from momentddp.ddp.run import Run
 from momentddp.ddp.simulating import situation
 from momentddp.model import Discrete
-from momentddp.model.stages import Compiler
-from momentddp.program.paths import own_column
-from momentddp.program.policy import Decision, LookAhead
+from momentddp.model.model import own_column
+from momentddp.policy.lookahead import Decision, LookAhead
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.size import sizes
+from momentddp.solvers import Solution
 from polynomials import Array
 from polynomials.atoms import atoms
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from momentddp.conic.solvers import CONES
 from momentddp.errors import ModelError
 from momentddp.model import checks
+from momentddp.solvers.choice import CONES
 
 METHODS = ("auto", "moment", "horizon")
 

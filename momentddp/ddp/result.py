@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from momentddp.conic import Solver
 from momentddp.ddp import saving, wording
 from momentddp.ddp.knowledge import Knowledge, Row
 from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
-from momentddp.model.cost_to_go import CostToGo
-from momentddp.model.numeric import state_array
-from momentddp.model.stages import Compiler
+from momentddp.reductions.numeric import state_array
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Plan, Relaxation
+from momentddp.relaxation.cuts import CostToGo
+from momentddp.solvers import Solver
 from polynomials import Array, Basis, Polynomial
 from polynomials.symbolic import to_sympy
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
     from momentddp.io.archive import Archive
     from momentddp.relaxation.certificate import Certificate
-    from momentddp.simulation import Simulation
+    from momentddp.results.simulation import Simulation
 
 
 class Result:

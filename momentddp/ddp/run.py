@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.conic import ConicProblem, Solution, Solver
-from momentddp.conic.solvers import Answer
 from momentddp.ddp.bound import certified_mean
 from momentddp.ddp.knowledge import Knowledge, Split
 from momentddp.ddp.options import Options
 from momentddp.errors import MomentDDPError, SolverError
-from momentddp.model.numeric import Numeric
-from momentddp.model.stages.branch import halves
 from momentddp.parallel import spread
+from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.stages.branch import halves
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.span import SpannedWindow
-from momentddp.simulation import relative_gap
+from momentddp.results.simulation import relative_gap
+from momentddp.solvers import ConicProblem, Solution, Solver
+from momentddp.solvers.choice import Answer
 from polynomials import Array
 from polynomials.symbolic import EPSILON
 
@@ -80,7 +80,7 @@ class Run:
 
     @cached_property
     def plant(self) -> Any:
-        from momentddp.program.policy import Plant
+        from momentddp.policy.lookahead import Plant
 
         compiler, known = self.relaxation.compiler, len(self.model.variables)
         ends = {}

@@ -21,8 +21,8 @@ from momentddp.ddp.horizon import relax_horizon
 from momentddp.ddp.refine import refine_branches, refine_noise
 from momentddp.ddp.run import Iterations, OutOfTime, Progress, Run
 from momentddp.parallel import spread
-from momentddp.program.policy import LookAhead
-from momentddp.program.rollout import Scenarios, draw, rollout
+from momentddp.policy.lookahead import LookAhead
+from momentddp.policy.rollout import Scenarios, draw, rollout
 from polynomials import Array
 
 BATCH = 4  # paths in an iteration; fixed, so that results do not depend on the workers

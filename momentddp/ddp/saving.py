@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from momentddp.ddp.knowledge import Knowledge, Row, Split
-from momentddp.model.cost_to_go import CostToGo
 from momentddp.relaxation import Plan
+from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, Basis
 
 

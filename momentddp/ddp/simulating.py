@@ -12,11 +12,11 @@ from momentddp.ddp.diagnosis import explain
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import ModelError, SolverError
 from momentddp.model import Model, checks
-from momentddp.model.numeric import by_name
 from momentddp.parallel import spread
-from momentddp.program.policy import LookAhead
-from momentddp.program.rollout import Scenarios, Trajectories, draw, rollout, start_laws
-from momentddp.simulation import Simulation
+from momentddp.policy.lookahead import LookAhead
+from momentddp.policy.rollout import Scenarios, Trajectories, draw, rollout, start_laws
+from momentddp.reductions.numeric import by_name
+from momentddp.results.simulation import Simulation
 from polynomials import Array
 
 CHUNK = 8  # paths in one task

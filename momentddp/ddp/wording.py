@@ -10,7 +10,7 @@ from momentddp.model import Model
 
 if TYPE_CHECKING:
     from momentddp.ddp.result import Result
-    from momentddp.simulation import Simulation
+    from momentddp.results.simulation import Simulation
 
 
 def side(model: Model) -> str:

@@ -24,8 +24,8 @@ from momentddp.grid.evaluation import Transitions
 from momentddp.grid.frontier import Frontier, Table, trace
 from momentddp.grid.resolution import Resolution
 from momentddp.grid.stage import Stage, describe, symbols_of
-from momentddp.model.numeric import vectorised
 from momentddp.model.parts import Noise
+from momentddp.reductions.numeric import vectorised
 from polynomials import Array, Indices
 
 BATCH_EVALUATIONS, BATCH_ROWS = 4_000_000, 50_000  # a thread's share, between looks for Ctrl-C

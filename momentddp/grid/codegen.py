@@ -19,7 +19,7 @@ import sympy
 
 from momentddp.grid import conditions as rules
 from momentddp.grid.stage import Stage
-from momentddp.model.numeric import vectorised
+from momentddp.reductions.numeric import vectorised
 
 _ARRAY = numba.types.CPointer(numba.float64)
 _MATH = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf erfc gamma"

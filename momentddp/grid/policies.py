@@ -12,8 +12,8 @@ from momentddp.errors import ModelError
 from momentddp.grid.bellman import Rule
 from momentddp.grid.stage import Stage, symbols_of
 from momentddp.model import Model, checks
-from momentddp.model.numeric import by_name
 from momentddp.model.parts import Constraint
+from momentddp.reductions.numeric import by_name
 from polynomials import Array
 
 

@@ -15,8 +15,8 @@ from momentddp.errors import ModelError
 from momentddp.grid.axes import Axis, Grid, cartesian
 from momentddp.grid.stage import Stage
 from momentddp.model import Discrete, Law, checks
-from momentddp.model.numeric import by_name
 from momentddp.model.parts import Control, Noise, State
+from momentddp.reductions.numeric import by_name
 from polynomials import Array
 
 MAX_NOISE_POINTS = 500

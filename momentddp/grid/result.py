@@ -19,9 +19,9 @@ from momentddp.grid.solution import Solution, worst_start
 from momentddp.grid.stage import arrange, symbols_of
 from momentddp.io import archive
 from momentddp.model import Model, checks
-from momentddp.model.numeric import Numeric, by_name, state_array
-from momentddp.program.rollout import FEASIBILITY, draw, finish, rollout, start_laws
-from momentddp.simulation import Simulation
+from momentddp.policy.rollout import FEASIBILITY, draw, finish, rollout, start_laws
+from momentddp.reductions.numeric import Numeric, by_name, state_array
+from momentddp.results.simulation import Simulation
 from polynomials import Array
 
 if TYPE_CHECKING:

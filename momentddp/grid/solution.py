@@ -14,7 +14,7 @@ from momentddp.grid.conditions import TOLERANCE
 from momentddp.grid.frontier import Table
 from momentddp.grid.stage import describe
 from momentddp.model import Law
-from momentddp.model.numeric import vectorised
+from momentddp.reductions.numeric import vectorised
 from polynomials import Array
 
 MAX_TRACED = 2000  # stages of an infinite horizon that a diagnosis follows

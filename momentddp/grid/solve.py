@@ -20,7 +20,7 @@ from momentddp.grid.result import GridResult
 from momentddp.grid.stage import arrange
 from momentddp.model import Model, checks
 from momentddp.model.model import checked
-from momentddp.model.numeric import Numeric
+from momentddp.reductions.numeric import Numeric
 
 ITERATIONS = {"policy": 200, "value": 100_000}
 

@@ -10,8 +10,8 @@ import sympy
 
 from momentddp.grid import conditions as rules
 from momentddp.model import Model
-from momentddp.model.numeric import Numeric
 from momentddp.model.parts import Constraint, Control, Noise, State
+from momentddp.reductions.numeric import Numeric
 from polynomials import Array
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from momentddp.errors import ModelError
-from momentddp.model.numeric import vectorised
+from momentddp.reductions.numeric import vectorised
 from polynomials import Array
 
 Square = tuple[sympy.Expr, sympy.Expr]  # weight · base²

@@ -11,8 +11,8 @@ import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
-from momentddp.model.numeric import by_name, parameter_table
-from momentddp.program.rollout import draw, start_laws
+from momentddp.policy.rollout import draw, start_laws
+from momentddp.reductions.numeric import by_name, parameter_table
 from polynomials import Array, Indices
 
 

@@ -12,7 +12,7 @@ from momentddp.errors import ModelError
 from momentddp.hierarchy.affine import affine, evaluator
 from momentddp.hierarchy.information import Information, moments
 from momentddp.model import Model, checks
-from momentddp.model.numeric import unobserved, vectorised
+from momentddp.reductions.numeric import unobserved, vectorised
 from polynomials import Array
 
 

@@ -14,8 +14,8 @@ from momentddp.hierarchy.coarse import coarsen
 from momentddp.hierarchy.problem import Problem, fine_problem, joined
 from momentddp.hierarchy.squares import solve_quadratic
 from momentddp.hierarchy.stages import Stages
-from momentddp.program.highs import LinearSolver
-from momentddp.program.matrix import Solution
+from momentddp.solvers.highs import LinearSolver
+from momentddp.solvers.program import Solution
 from polynomials import Array, Indices
 
 SPARE_STAGES = 16

@@ -8,8 +8,8 @@ import numpy as np
 
 from momentddp.hierarchy.information import Information
 from momentddp.model import Model
-from momentddp.model.numeric import Numeric
-from momentddp.program.rollout import FEASIBILITY
+from momentddp.policy.rollout import FEASIBILITY
+from momentddp.reductions.numeric import Numeric
 from polynomials import Array
 
 

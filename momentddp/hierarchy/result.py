@@ -21,10 +21,10 @@ from momentddp.hierarchy.plant import Record, requirements
 from momentddp.hierarchy.stages import Stages
 from momentddp.io import archive
 from momentddp.model import Model, checks
-from momentddp.model.numeric import by_name, vectorised
-from momentddp.program.paths import paths_frame
-from momentddp.program.rollout import Trajectories
-from momentddp.simulation import Simulation
+from momentddp.policy.rollout import Trajectories
+from momentddp.reductions.numeric import by_name, vectorised
+from momentddp.results.paths import paths_frame
+from momentddp.results.simulation import Simulation
 from polynomials import Array
 
 if TYPE_CHECKING:

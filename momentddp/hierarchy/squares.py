@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from momentddp.hierarchy.problem import Problem
-from momentddp.program.matrix import Draft, Solution
-from momentddp.program.scip import solve_global
+from momentddp.solvers.program import Draft, Solution
+from momentddp.solvers.scip import solve_global
 
 STATUSES = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "MaxTime": "time_limit"}
 

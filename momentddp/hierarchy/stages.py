@@ -15,9 +15,9 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.hierarchy.affine import NotLinear, affine, evaluator, split_squares
 from momentddp.model import Model
-from momentddp.model.kinks import Kink, lift_kinks
-from momentddp.model.numeric import boxes
-from momentddp.program.matrix import unit
+from momentddp.reductions.kinks import Kink, lift_kinks
+from momentddp.reductions.numeric import boxes
+from momentddp.solvers.program import unit
 from polynomials import Array, Indices
 
 

@@ -10,7 +10,7 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
-from momentddp.model.numeric import boxes, parameter_table, vectorised
+from momentddp.reductions.numeric import boxes, parameter_table, vectorised
 from polynomials import Array
 
 Matrices = tuple[Array, Array, Array, Array]

@@ -268,6 +268,14 @@ def checked(model: Any) -> Model:
     return model.checked()
 
 
+def own_column(model: Model, name: str) -> str:
+    """Our column's name, with underscores added while a variable has taken it."""
+    taken = {symbol.name for symbol in (*(v.symbol for v in model.variables), *model.noise_symbols)}
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _bounds(lower: Any, upper: Any, integer: bool, what: str) -> tuple[Any, Any]:
     low, high = (np.ceil(lower - 1e-9) + 0.0, np.floor(upper + 1e-9)) if integer else (lower, upper)
     for stage in np.flatnonzero(low > high):

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from momentddp.model import Model
+from momentddp.model.model import own_column
 from momentddp.plots import style
-from momentddp.program.paths import own_column
 
 MAX_PANELS, MAX_PATHS = 12, 40
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
-from momentddp.model.numeric import by_name
 from momentddp.plots import style
+from momentddp.reductions.numeric import by_name
 from polynomials import Array
 
 Evaluate = Callable[[int, Array], Array]

@@ -1,1 +1,1 @@
-"""Windows of stages as mathematical programs, and the policies that solve them."""
+"""Runs of stages as linear, nonlinear and mixed-integer programs."""

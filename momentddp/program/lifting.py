@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.program.matrix import Draft, Terms
 from momentddp.program.scaled import Scaled
+from momentddp.solvers.program import Draft, Terms
 from polynomials import Array, Indices
 
 

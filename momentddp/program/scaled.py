@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from momentddp.model import Model
-from momentddp.model.kinks import Kink
-from momentddp.model.table import Table, tabulate
-from momentddp.program.matrix import power_range, product_range, unit
+from momentddp.reductions.kinks import Kink
+from momentddp.reductions.table import Table, tabulate
+from momentddp.solvers.program import power_range, product_range, unit
 from polynomials import Array, Indices, terms
 
 DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentddp.program.lifting import Lifting
-from momentddp.program.matrix import Draft, Program
 from momentddp.program.scaled import Expanded
+from momentddp.solvers.program import Draft, Program
 from polynomials import Array, Indices
 
 

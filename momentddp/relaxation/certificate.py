@@ -13,15 +13,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy
 
-from momentddp.conic import Solution, Solver
-from momentddp.conic.problem import unpack
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.epigraph import Payment
 from momentddp.relaxation.measure import Measure
 from momentddp.relaxation.placed import Placed
 from momentddp.relaxation.putinar import certified_cuts, residuals, shortfall
 from momentddp.relaxation.relaxation import Relaxation
 from momentddp.relaxation.window import Window
+from momentddp.solvers import Solution, Solver
+from momentddp.solvers.conic import unpack
 from polynomials import Array, Indices, Polynomial
 from polynomials.symbolic import to_sympy
 

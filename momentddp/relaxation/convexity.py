@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from momentddp.conic.assembly import Assembly, Entries
-from momentddp.conic.problem import pack, unpack
+from momentddp.relaxation.assembly import Assembly, Entries
 from momentddp.relaxation.plan import Plan
+from momentddp.solvers.conic import pack, unpack
 from polynomials import Array, Basis, Polynomial
 from polynomials.localising import localising_map
 

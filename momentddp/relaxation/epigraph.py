@@ -12,8 +12,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from momentddp.conic.assembly import Assembly, Entries
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.assembly import Assembly, Entries
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.measure import Measure, Moments, localised, support
 from momentddp.relaxation.piece import Landing, Piece
 from momentddp.relaxation.plan import Plan

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from momentddp.conic.assembly import Assembly, Entries
-from momentddp.model.stages.region import Rule
+from momentddp.reductions.stages.region import Rule
+from momentddp.relaxation.assembly import Assembly, Entries
 from polynomials import Array, Basis, Indices, Polynomial
 from polynomials.localising import localising_map, multiples_map
 from polynomials.memo import by_content

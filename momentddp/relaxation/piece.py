@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from momentddp.conic.assembly import Entries
-from momentddp.model.outcomes import Cell
-from momentddp.model.stages import Branch, Move
-from momentddp.model.stages.cases import Layout
+from momentddp.reductions.outcomes import Cell
+from momentddp.reductions.stages import Branch, Move
+from momentddp.reductions.stages.cases import Layout
+from momentddp.relaxation.assembly import Entries
 from momentddp.relaxation.measure import Measure, Moments, support
 from momentddp.relaxation.plan import Plan
 from polynomials import Array, Basis, Indices, Polynomial

@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 
 from momentddp.errors import ModelError
-from momentddp.model.stages import Branch, Compiler, Stage
-from momentddp.model.stages.cases import Layout
+from momentddp.reductions.stages import Branch, Compiler, Stage
+from momentddp.reductions.stages.cases import Layout
 from polynomials import Array, Basis, Polynomial, sparsity
 from polynomials.sparsity import Clique
 

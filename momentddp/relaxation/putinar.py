@@ -15,10 +15,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentddp.conic import ConicProblem, Solution
 from momentddp.relaxation.convexity import made_convex
 from momentddp.relaxation.placed import Placed
 from momentddp.relaxation.window import Window
+from momentddp.solvers import ConicProblem, Solution
 from polynomials import Array
 from polynomials.symbolic import EPSILON
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from momentddp.model import Continuous, Discrete, Law
-from momentddp.model.cost_to_go import CostToGo
-from momentddp.model.stages import Branch, Compiler, Outcome, Stage
-from momentddp.model.stages.cases import Layout
+from momentddp.reductions.stages import Branch, Compiler, Outcome, Stage
+from momentddp.reductions.stages.cases import Layout
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.piece import Frame, Piece, build_piece
 from momentddp.relaxation.plan import Plan
 from polynomials import Array, Polynomial, quadrature, terms

@@ -10,13 +10,13 @@ from math import comb
 
 import numpy as np
 
-from momentddp.conic import Solver
-from momentddp.conic.solvers import available_memory, memory
 from momentddp.errors import ModelError
-from momentddp.model.stages import Outcome, Stage
-from momentddp.model.stages.cases import Layout
+from momentddp.reductions.stages import Outcome, Stage
+from momentddp.reductions.stages.cases import Layout
 from momentddp.relaxation.measure import contained
 from momentddp.relaxation.plan import Plan
+from momentddp.solvers import Solver
+from momentddp.solvers.choice import available_memory, memory
 
 
 @dataclass

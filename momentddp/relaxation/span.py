@@ -13,9 +13,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from momentddp.conic.assembly import Entries
-from momentddp.model.stages import Branch, Outcome
-from momentddp.model.stages.stage import Shape
+from momentddp.reductions.stages import Branch, Outcome
+from momentddp.reductions.stages.stage import Shape
+from momentddp.relaxation.assembly import Entries
 from momentddp.relaxation.measure import Measure, Moments, support
 from momentddp.relaxation.piece import Frame, Piece, build_piece
 from momentddp.relaxation.placed import Junction, Placed

@@ -19,15 +19,15 @@ from functools import cache
 
 import numpy as np
 
-from momentddp.conic import ConicProblem, Solution
-from momentddp.conic.assembly import Assembly, Entries
-from momentddp.model.cost_to_go import CostToGo
-from momentddp.model.stages import Branch, Lattice, Outcome, Stage
+from momentddp.reductions.stages import Branch, Lattice, Outcome, Stage
+from momentddp.relaxation.assembly import Assembly, Entries
 from momentddp.relaxation.convexity import add_convexity
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.epigraph import Epigraph, pay
 from momentddp.relaxation.piece import Frame, Piece
 from momentddp.relaxation.placed import Junction, Placed
 from momentddp.relaxation.relaxation import Relaxation
+from momentddp.solvers import ConicProblem, Solution
 from polynomials import Array, Basis
 
 STEEPEST = 1e3  # the price of a violation, in units of the range of the cost-to-go

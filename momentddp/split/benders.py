@@ -8,7 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.cuts import no_cuts
 from momentddp.split.exact import LOCAL_NODES, STOPPED
 from momentddp.split.problem import Limits, Outcome, Plan

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.model.cost_to_go import CostToGo
-from momentddp.program.matrix import Draft, unit
 from momentddp.program.window import Window
+from momentddp.relaxation.cuts import CostToGo
+from momentddp.solvers.program import Draft, unit
 from momentddp.split.problem import Problem
 from polynomials import Array, Basis, Indices
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from momentddp.errors import InfeasibleError
 from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.matrix import Program
-from momentddp.program.paths import paths_frame
 from momentddp.program.window import Window, window
+from momentddp.results.paths import paths_frame
+from momentddp.solvers.program import Program
 from momentddp.split.exact import solve_program
 from momentddp.split.problem import Limits, Plan, Problem
 from polynomials import Indices

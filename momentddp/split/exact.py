@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.highs import LinearSolver
-from momentddp.program.ipopt import solve_local
-from momentddp.program.matrix import Program, Solution
-from momentddp.program.scip import solve_global
 from momentddp.program.window import Window
+from momentddp.solvers.highs import LinearSolver
+from momentddp.solvers.ipopt import solve_local
+from momentddp.solvers.program import Program, Solution
+from momentddp.solvers.scip import solve_global
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.truth import walk
 from polynomials import Array

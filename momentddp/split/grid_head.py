@@ -12,7 +12,7 @@ import sympy
 
 from momentddp.errors import InfeasibleError
 from momentddp.model import Discrete, Model
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.cuts import in_monomials
 from momentddp.split.problem import Outcome, Plan, Problem
 from polynomials import Array

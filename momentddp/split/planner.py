@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.model.cost_to_go import CostToGo
 from momentddp.program.envelopes import Envelopes, relax, worst_errors
 from momentddp.program.window import Window, window
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.benders import Split, benders
 from momentddp.split.cuts import ending_on
 from momentddp.split.exact import LOCAL_NODES, solve_window

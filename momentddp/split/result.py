@@ -13,10 +13,10 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.io import archive
 from momentddp.model import Model
-from momentddp.model.numeric import state_array
-from momentddp.program.paths import paths_frame
-from momentddp.program.rollout import Trajectories
-from momentddp.simulation import relative_gap
+from momentddp.policy.rollout import Trajectories
+from momentddp.reductions.numeric import state_array
+from momentddp.results.paths import paths_frame
+from momentddp.results.simulation import relative_gap
 from polynomials import Array, Indices
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.io.models import difference
 from momentddp.model import Model, checks
-from momentddp.model.cost_to_go import CostToGo
 from momentddp.program.envelopes import Envelopes
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.cuts import no_cuts
 from momentddp.split.diagnosis import diagnose
 from momentddp.split.planner import Planner, Settings

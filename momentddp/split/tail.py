@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.highs import LinearSolver, lagrangian
 from momentddp.program.window import window
+from momentddp.solvers.highs import LinearSolver, lagrangian
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from polynomials import Array
 

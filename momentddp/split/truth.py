@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentddp.program.rollout import FEASIBILITY, advance, finish
+from momentddp.policy.rollout import FEASIBILITY, advance, finish
 from momentddp.split.problem import Plan, Problem
 from polynomials import Array
 

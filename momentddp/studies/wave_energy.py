@@ -15,7 +15,7 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.model import Discrete, Model, checks
-from momentddp.model.numeric import vectorised
+from momentddp.reductions.numeric import vectorised
 from momentddp.studies.autoregression import Autoregression
 from polynomials import Array
 

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import momentddp as md
-from momentddp.conic import solvers
+from momentddp.solvers import choice
 
 
 def solve(m, **options):
@@ -29,14 +29,14 @@ def all_cuts(result):
 
 def after(monkeypatch, count, fault):
     """From solve number `count` on, every solver's answer passes through `fault`."""
-    honest, calls = solvers._run, []
+    honest, calls = choice._run, []
 
     def faulty(*arguments):
         calls.append(None)
         solution = honest(*arguments)
         return fault(solution) if len(calls) > count else solution
 
-    monkeypatch.setattr(solvers, "_run", faulty)
+    monkeypatch.setattr(choice, "_run", faulty)
 
 
 def raising(error):

@@ -7,7 +7,7 @@ import sympy
 
 import momentddp as md
 from momentddp.ddp.bound import certified_mean
-from momentddp.model.cost_to_go import CostToGo
+from momentddp.relaxation.cuts import CostToGo
 from polynomials import Basis
 
 

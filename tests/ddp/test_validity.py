@@ -7,8 +7,8 @@ import pytest
 from brute import distance_at_start, random_model, worst_excess
 
 import momentddp as md
-from momentddp.conic import solvers
 from momentddp.relaxation import putinar
+from momentddp.solvers import choice
 
 ROUNDING = 1e-12  # of the brute force itself
 FEATURES = [
@@ -47,7 +47,7 @@ def perturb(monkeypatch):
     """Makes the solver lie: its answers are disturbed, and their constant terms raised."""
 
     def install(size):
-        rng, honest = np.random.default_rng(0), solvers.Solver.solve
+        rng, honest = np.random.default_rng(0), choice.Solver.solve
 
         def lying(self, problem):
             answer = honest(self, problem)
@@ -57,7 +57,7 @@ def perturb(monkeypatch):
             y[0] += 10 * size
             return replace(answer, solution=replace(answer.solution, y=y, z=z))
 
-        monkeypatch.setattr(solvers.Solver, "solve", lying)
+        monkeypatch.setattr(choice.Solver, "solve", lying)
 
     return install
 

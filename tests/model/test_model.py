@@ -5,9 +5,9 @@ import sympy
 from scipy import stats
 
 import momentddp as md
-from momentddp.model.numeric import Numeric
-from momentddp.model.stages.region import Region, Rule
-from momentddp.model.table import tabulate
+from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.stages.region import Region, Rule
+from momentddp.reductions.table import tabulate
 from polynomials import Basis
 
 STRANGER = sympy.Symbol("stranger")
@@ -118,7 +118,7 @@ def test_narrowing_keeps_every_feasible_point(seed):
 
 
 def test_a_month_without_demand_pins_its_control():
-    from momentddp.model.stages import Compiler
+    from momentddp.reductions.stages import Compiler
 
     stages = Compiler(md.studies.borehole().checked()).stages()
     columns = [stages[t].shape.outcomes[0].branches[0].columns.tolist() for t in (0, 2, 7)]

@@ -8,11 +8,11 @@ import pytest
 import sympy
 
 import momentddp as md
-from momentddp.conic import Solver
-from momentddp.model.cost_to_go import CostToGo
-from momentddp.model.stages import Compiler
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, Window, choose_plan
+from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.putinar import certified_cuts
+from momentddp.solvers import Solver
 
 x, u, y = sympy.symbols("x u y")
 COST = u**2 * x / 2 - x**2 * u - u / 3 + x**4 / 5

@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import momentddp as md
-from momentddp.program.matrix import Solution
+from momentddp.solvers.program import Solution
 from momentddp.split import exact, receding
 from momentddp.studies.prices import synthetic_prices
 

@@ -1,0 +1,1 @@
+"""Decisions from value functions, and their rollout on the true model."""

@@ -1,0 +1,1 @@
+"""A model as numbers, by small steps: kinks, expansion, narrowing, branching and scaling."""

@@ -1,0 +1,211 @@
+"""Split a stage into smooth cases, by the values of its integers and the pieces of its kinks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from momentddp.errors import ModelError
+from momentddp.reductions.outcomes import Cell
+from momentddp.reductions.stages.region import Region, Rule, term_ranges
+from momentddp.reductions.table import Table
+from polynomials import Array, Indices, Polynomial
+
+FEW_VALUES = 64  # cases that integers may make; the others are relaxed
+FEW_PIECES = 32  # cases that kinks may make; the others become variables
+MAX_CASES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the rows and columns of a stage's polynomials mean: a table's, with rows added."""
+
+    table: Table
+    cost_rows: Indices  # the stage cost is a combination of these, which differs by stage
+    states: int
+    first_noise: int
+    hidden: Indices  # the columns of the unobserved noise
+    slacks: Array  # how far rounding may have moved each row of the table
+
+    @property
+    def first_kink(self) -> int:
+        return len(self.table.symbols) - len(self.table.kinks)
+
+    def piece_rows(self, kink: int) -> list[int]:
+        pieces = self.table.pieces[kink]
+        return [row for p in pieces for row in (p.value, *(row for row, _ in p.conditions))]
+
+    def depends(self, system: Polynomial, columns: Indices) -> Indices:
+        """Which kinks depend on any of `columns`, also through other kinks."""
+        marked = np.zeros(system.variables, bool)
+        marked[columns] = True
+        for kink in range(len(self.table.kinks)):
+            marked[self.first_kink + kink] = system.uses[self.piece_rows(kink)][:, marked].any()
+        return marked[self.first_kink : len(self.table.symbols)]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The stage under one outcome of the unobserved noise, or before that is drawn.
+
+    With no `weight`, it only tests the constraints. Those that are `pending` still hold a kink or
+    unobserved noise. The next state lies between `lower` and `upper`.
+    """
+
+    weight: float
+    system: Polynomial
+    pending: tuple[tuple[int, Rule], ...]
+    lower: Array
+    upper: Array
+    cells: tuple[Cell, ...] = ()
+
+    def needs(self, layout: Layout) -> Indices:
+        """Which columns its cost, moves and constraints use, also through kinks."""
+        rows = [] if self.cells else [row for row, _ in self.pending]  # the probes have those
+        rows += [*layout.cost_rows, *layout.table.next_rows] if self.weight else []
+        used = np.asarray(self.system.uses[rows].any(axis=0))
+        for kink in reversed(range(len(layout.table.kinks))):
+            if used[layout.first_kink + kink]:
+                used |= self.system.uses[layout.piece_rows(kink)].any(axis=0)
+        return used
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    region: Region
+    draws: tuple[Draw, ...]
+
+    def with_draw(self, index: int, draw: Draw) -> Case:
+        return replace(self, draws=(*self.draws[:index], draw, *self.draws[index + 1 :]))
+
+
+def settled(
+    layout: Layout, case: Case, rows: Polynomial | None = None, rules: Sequence[Rule] = ()
+) -> list[Case]:
+    """Move `rows` and each constraint that is now smooth into the region, if that leaves any."""
+    blocked = [*layout.hidden, *range(layout.first_kink, len(layout.table.symbols))]
+    parts, added, draws = [] if rows is None else [rows], list(rules), []
+    for draw in case.draws:
+        waits = np.asarray(draw.system.uses[:, blocked].any(axis=1))
+        ready = [(row, rule) for row, rule in draw.pending if not waits[row]]
+        parts += [draw.system[[row for row, _ in ready]]] if ready else []
+        added += [rule for _, rule in ready]
+        draws.append(replace(draw, pending=tuple(item for item in draw.pending if waits[item[0]])))
+    region = case.region.where(parts, added)
+    return (
+        [] if region is None else [Case(region, tuple(d for d in draws if d.weight or d.pending))]
+    )
+
+
+def split_integers(layout: Layout, case: Case) -> list[Case]:
+    """A case for each value of the integers, the controls first, while that makes few."""
+    region, cases = case.region, [case]
+    if not region.integer.any():
+        return cases
+    used = case.draws[0].needs(layout) | region.rows.uses.any(axis=0)
+    columns = np.flatnonzero(region.integer & used & (region.upper > region.lower)).tolist()
+    for column in sorted(
+        columns, key=lambda i: (i < layout.states, region.upper[i] - region.lower[i])
+    ):
+        if sum(c.region.upper[column] - c.region.lower[column] + 1 for c in cases) <= FEW_VALUES:
+            cases = [
+                replace(c, region=narrower)
+                for c in cases
+                for value in np.arange(c.region.lower[column], c.region.upper[column] + 1)
+                if (narrower := c.region.within(column, value, value).narrowed())
+            ]
+    return cases
+
+
+def split_kinks(layout: Layout, cases: Iterable[Case], weighted: bool = True) -> list[Case]:
+    """Resolve every kink that is used, unless it holds unobserved noise.
+
+    The kinks of all draws are resolved in the same cases, so a case never depends on a draw.
+    Without `weighted`, those of the probes alone are resolved.
+    """
+    done: list[Case] = []
+    queue = list(cases)
+    while queue:
+        case = queue.pop(0)
+        found = next(_open_kinks(layout, case, weighted), None)
+        if found is None:
+            done.append(case)
+            continue
+        pieces = list(_pieces(layout, case, *found))
+        kink, count = layout.table.kinks[found[1]], len(done) + len(queue) + len(pieces)
+        if count > FEW_PIECES and len(pieces) > 1 and kink.shape != "cases":
+            pieces = _lifted(layout, case, *found)
+        elif count > MAX_CASES:
+            raise ModelError(
+                f"With {kink.term!s:.120}, a stage has more than {MAX_CASES} smooth cases. "
+                "Write some Piecewise terms with Min, Max or Abs, or with a binary control."
+            )
+        queue += pieces
+    return done
+
+
+def _open_kinks(layout: Layout, case: Case, weighted: bool) -> Iterator[tuple[int, int]]:
+    for index, draw in enumerate(case.draws if layout.table.kinks else ()):
+        if draw.weight and not weighted:
+            continue
+        needed = draw.needs(layout)[layout.first_kink : len(layout.table.symbols)]
+        if needed.any():
+            for kink in np.flatnonzero(needed & ~layout.depends(draw.system, layout.hidden)):
+                yield index, int(kink)
+
+
+def _pieces(layout: Layout, case: Case, index: int, kink: int) -> Iterator[Case]:
+    draw, about = case.draws[index], layout.table.kinks[kink]
+    for number, piece in enumerate(layout.table.pieces[kink]):
+        # A tie between the pieces of a Max or Min goes to the first, so that cases do not repeat.
+        kinds = [
+            ">" if about.shape != "cases" and i < number else kind
+            for i, (_, kind) in enumerate(piece.conditions)
+        ]
+        name = f"piece {number + 1} of {layout.table.names[piece.value]}"
+        system = draw.system.substituted(layout.first_kink + kink, draw.system[piece.value])
+        yield from settled(
+            layout,
+            case.with_draw(index, replace(draw, system=system)),
+            draw.system[[row for row, _ in piece.conditions]],
+            [
+                Rule(name, kind, layout.slacks[row])
+                for kind, (row, _) in zip(kinds, piece.conditions, strict=True)
+            ],
+        )
+
+
+def _lifted(layout: Layout, case: Case, index: int, kink: int) -> list[Case]:
+    """A new variable k for max(v): k >= each v, and the product of the k - v is 0."""
+    region, about = case.region, layout.table.kinks[kink]
+    count = len(region.lower) + 1
+
+    def wider(p: Polynomial) -> Polynomial:
+        return p.embedded(range(count - 1), count)
+
+    values = case.draws[index].system[[piece.value for piece in layout.table.pieces[kink]]]
+    low, high = term_ranges(values.exponents, region.lower, region.upper)
+    ends = np.array([values.coefficients * low, values.coefficients * high])
+    pick, sign = (np.max, 1.0) if about.shape == "max" else (np.min, -1.0)
+    lower, upper = pick(ends.min(axis=0).sum(axis=1)), pick(ends.max(axis=0).sum(axis=1))
+    region = Region(
+        np.append(region.lower, lower),
+        np.append(region.upper, upper),
+        np.append(region.integer, False),
+        wider(region.rows),
+        region.rules,
+    )
+    variable = Polynomial.identity(count)[count - 1]
+    case = Case(region, tuple(replace(draw, system=wider(draw.system)) for draw in case.draws))
+    system = case.draws[index].system.substituted(layout.first_kink + kink, variable)
+    gaps = (variable - wider(values)) * sign
+    product = reduce(mul, (gaps[i] for i in range(len(gaps))))
+    first = layout.table.pieces[kink][0].value
+    rule = Rule(layout.table.names[first], ">=", layout.slacks[first])
+    rules = [rule] * len(gaps) + [rule._replace(kind="==", optional=product.degree > 2)]
+    case = case.with_draw(index, replace(case.draws[index], system=system))
+    return settled(layout, case, Polynomial.stack([gaps, product]), rules)
