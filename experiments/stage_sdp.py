@@ -40,7 +40,7 @@ def main():
     # Clarabel and QICS scale their tolerances, so they need a tighter one for the same error.
     tolerances, times, found = {"schur": 1e-6}, dict.fromkeys(solvers, np.inf), {}
     for name in ["SCS", *["schur", "Clarabel", "QICS", "schur"] * 3]:  # in turn, against drift
-        settings = Settings(tolerances.get(name, 1e-7), seconds=20)
+        settings = Settings(tolerances.get(name, 1e-7), time_limit=20)
         found[name], seconds = timed(solvers[name], problem, settings)
         times[name] = min(times[name], seconds)
     print("solver    seconds  iterations  error    objective    slower")

@@ -12,7 +12,7 @@ LAYERS = [
     {"reductions"},
     {"solvers"},
     {"parallel"},
-    {"program", "relaxation"},
+    {"relaxation"},
     {"policy"},
     {"plots", "io"},
     {"results"},

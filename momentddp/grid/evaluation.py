@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 from threadpoolctl import threadpool_limits
 
+from momentddp.solvers.jit import cached_jit
 from polynomials import Array, Indices
 
 DAMPING = 0.8  # of a sweep: whole ones never settle on a periodic chain
@@ -42,7 +42,7 @@ class Transitions:
         return values
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True, _nrt=False)
+@cached_jit(fastmath=True, nogil=True, _nrt=False)
 def _multiply(
     starts: Indices, columns: Indices, weights: Array, table: Array, width: int, result: Array
 ) -> None:

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from momentddp.grid.conditions import TOLERANCE
+from momentddp.solvers.jit import cached_jit
 from polynomials import Array, Indices
 
 EDGE_STEPS, ROOT_STEPS = 20, 45  # bisections of one lattice step
@@ -179,7 +180,7 @@ def _cheapest(line: Array, n: int) -> int:
     return -1 if blocked else chosen
 
 
-@numba.njit(cache=True, nogil=True, **_OPTIONS)
+@cached_jit(nogil=True, **_OPTIONS)
 def search(
     model: Any, limits: Any, task: Task, inputs: Array, starts: Indices, z: Array, rows: Array,
     loops: Array, line: Array, one: Array, cells: Indices, results: Array,

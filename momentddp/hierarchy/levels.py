@@ -15,7 +15,7 @@ from momentddp.hierarchy.problem import Problem, fine_problem, joined
 from momentddp.hierarchy.squares import solve_quadratic
 from momentddp.hierarchy.stages import Stages
 from momentddp.solvers.highs import LinearSolver
-from momentddp.solvers.program import Solution
+from momentddp.solvers.status import ProgramSolution
 from polynomials import Array, Indices
 
 SPARE_STAGES = 16
@@ -139,7 +139,7 @@ class LowerLevel:
             nudge = 1e-4 * stages.state_units * np.sin(1 + np.arange(stages.states))
             end = stages.horizon if design.tail else self._last
             self._solver.update(self._posed(self._whole, stage, end, state + nudge).program)
-            self._solver.solve(time_limit=limit)
+            _status(self._solver.solve(time_limit=limit), False)
         spare = 0 if stages.curved else max(SPARE_STAGES, design.lower_horizon // 8)
         self._first, self._expires = stage, stage + spare
         self._last = min(self._expires + design.lower_horizon, stages.horizon)
@@ -204,7 +204,7 @@ class LowerLevel:
             and np.array_equal(old.rows, problem.rows)
         )
 
-    def _solve(self, problem: Problem, limit: float) -> Solution:
+    def _solve(self, problem: Problem, limit: float) -> ProgramSolution:
         if problem.squares.any():
             return solve_quadratic(problem, limit)
         old, carried = self._loaded, self._carries(problem)
@@ -248,7 +248,7 @@ def _places(keys: Indices, old: Indices) -> Indices:
     return np.where(np.isin(keys, old), np.searchsorted(old, keys), -1)
 
 
-def _status(found: Solution, late: bool) -> str:
+def _status(found: ProgramSolution, late: bool) -> str:
     if found.status == "interrupted":
         raise KeyboardInterrupt
     return "late" if late or found.status == "time_limit" else found.status
@@ -258,7 +258,7 @@ def _conflict(stages: Stages, problem: Problem, since: int = 0) -> str:
     """What a proof of infeasibility rests on; empty if only the integers are to blame."""
     program = problem.program
     solver = LinearSolver(replace(program, cost=0 * program.cost, integer=program.integer & False))
-    ray = solver.ray() if solver.solve().status == "infeasible" else None
+    ray = solver.ray() if _status(solver.solve(), False) == "infeasible" else None
     if ray is None:
         return ""
     when, row = np.divmod(problem.rows, stages.height)

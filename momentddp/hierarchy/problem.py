@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from momentddp.hierarchy.stages import Stages
-from momentddp.solvers.program import Program
+from momentddp.reductions.program.form import Program
 from polynomials import Array, Indices
 
 NO_TERMS = np.empty((0, 3), int)

@@ -17,7 +17,7 @@ from momentddp.hierarchy.affine import NotLinear, affine, evaluator, split_squar
 from momentddp.model import Model
 from momentddp.reductions.kinks import Kink, lift_kinks
 from momentddp.reductions.numeric import boxes
-from momentddp.solvers.program import unit
+from momentddp.reductions.program.form import unit
 from polynomials import Array, Indices
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike
 
 from momentddp.errors import SolverError
 from momentddp.solvers.conic import ConicProblem, Settings, Solution
 from momentddp.solvers.dominance import simplify
+from momentddp.solvers.memory import available_memory
 
 DIRECT = ("clarabel", "schur")
 CONES = ("sos", "sdsos", "dsos")
@@ -47,19 +47,19 @@ class Solver:
     large: bool = False  # the job as a whole is worth loading the kernels for
 
     @staticmethod
-    def named(name: str) -> Solver:
+    def named(name: str, cone: str = "sos") -> Solver:
         """From a user's spelling, once it is known to work on this machine."""
         lower = name.lower() if isinstance(name, str) else ""
         if lower in ("auto", *DIRECT):
-            return Solver(lower)
+            return Solver(lower, cone)
         if lower not in ("scs", "mosek") and not lower.startswith("cvxpy:"):
             raise SolverError(
                 f"There is no solver {name!r}. "
                 "Use 'auto', 'schur', 'clarabel', 'scs', 'mosek' or 'cvxpy:NAME'."
             )
         inner = lower.removeprefix("cvxpy:").upper()
-        import_module("momentddp.solvers.cvxpy").check(inner)
-        return Solver(f"cvxpy:{inner}")
+        import_module("momentddp.solvers.cvxpy").check(inner, cone)
+        return Solver(f"cvxpy:{inner}", cone)
 
     def first_choice(self, blocks: ArrayLike, nonzeros: float) -> str:
         if self.name != "auto":
@@ -81,13 +81,14 @@ class Solver:
             seconds = max(self.deadline - time.time(), 1e-3)
             try:
                 solution = _run(name, problem, Settings(self.tolerance, seconds, careful))
-                error = solution.error(problem)
             except (KeyboardInterrupt, SystemExit):
                 raise
             except BaseException as failure:  # a Rust panic is no Exception
                 failures.append(f"{name}: {type(failure).__name__}: {failure}")
                 continue
-            if not np.isfinite(error):
+            if solution.status == "interrupted":
+                raise KeyboardInterrupt
+            if not np.isfinite(error := solution.error(problem)):
                 failures.append(f"{name}: the answer is not finite")
             elif best is None or error < best.error:
                 best = Answer(solution, error, name, attempts)
@@ -124,13 +125,3 @@ def memory(name: str, blocks: ArrayLike, groups: ArrayLike, nonzeros: float) -> 
     if name == "schur":
         return float(8 * np.sum(np.square(groups, dtype=float)) + 200 * nonzeros)
     return float(64 * np.sum(_entries(blocks) ** 2) + 300 * nonzeros)
-
-
-def available_memory() -> float:
-    """Free memory, within a container's limit if there is one."""
-    free = float(psutil.virtual_memory().available)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, float(limit.read()))
-    except (OSError, ValueError):
-        return free

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.sparse import csr_array
+
+from momentddp.solvers.status import Status
 
 Array = NDArray[Any]  # of floats
 Integers = NDArray[Any]
@@ -68,6 +71,17 @@ class ConicProblem:
             first = self.starts[:-1][self.blocks == size]
             yield size, first[:, None] + np.arange(size * (size + 1) // 2)
 
+    def second_order_rotation(self) -> csr_array | None:
+        """If all matrices are 2 × 2, the orthogonal map that takes them to second-order cones.
+
+        The packed (a, √2 b, c) is semidefinite when (a + c)/√2 >= |((a - c)/√2, √2 b)|.
+        """
+        if not len(self.blocks) or (self.blocks != 2).any():
+            return None
+        one = np.array([[1, 0, 1], [1, 0, -1], [0, np.sqrt(2), 0]]) / np.sqrt(2)
+        cones = sparse.kron(sparse.eye_array(len(self.blocks)), one, format="csr")
+        return csr_array(sparse.block_diag([sparse.eye_array(self.linear), cones]))
+
     def project(self, z: Array) -> Array:
         """A nearby point that lies in K, with a margin for the rounding of the eigenvalues."""
         inside = z.copy()
@@ -92,6 +106,14 @@ class Solution:
     y: Array
     z: Array
     iterations: int = 0
+    status: Status = "optimal"
+
+    @staticmethod
+    def blank(problem: ConicProblem, status: Status) -> Solution:
+        """For a solver that has no point to give."""
+        sizes = len(problem.c), len(problem.b), problem.G.shape[0]
+        x, y, z = (np.full(size, np.nan) for size in sizes)
+        return Solution(x, y, z, status=status)
 
     def error(self, problem: ConicProblem) -> float:
         """The worst of the relative residuals and the duality gap; infinite for NaN."""
@@ -111,5 +133,5 @@ class Settings:
     """`careful` asks for a slower, safer second attempt."""
 
     tolerance: float = 1e-8
-    seconds: float = np.inf
+    time_limit: float = np.inf
     careful: bool = False

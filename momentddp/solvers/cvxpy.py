@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -10,57 +9,96 @@ import numpy as np
 from scipy import sparse
 
 from momentddp.errors import SolverError
+from momentddp.solvers.clarabel import tolerances
 from momentddp.solvers.conic import ConicProblem, Settings, Solution, pack, triangle
+from momentddp.solvers.status import Status
+from momentddp.solvers.threads import thread_limit
+
+STATUSES: dict[str, Status] = {
+    cp.OPTIMAL: "optimal",
+    cp.OPTIMAL_INACCURATE: "optimal",
+    cp.USER_LIMIT: "time_limit",
+}
+SCS_INTERRUPTED = -5  # SCS catches Ctrl-C itself, and cvxpy takes that for an error
 
 
-def check(name: str) -> None:
-    """Raise a `SolverError` unless `name` is installed, licensed and solves SDPs."""
+def check(name: str, cone: str) -> None:
+    """Raise a `SolverError` unless `name` is installed, licensed and takes what `cone` needs."""
     if name not in cp.installed_solvers():
         hint = " Install it with `pip install mosek`; it needs a licence." * (name == "MOSEK")
         raise SolverError(
             f"cvxpy has no solver '{name}' here; it has {', '.join(cp.installed_solvers())}.{hint}"
         )
     matrix = cp.Variable((3, 3), symmetric=True)
+    diagonal = cp.diag(matrix)
+    kind, probe, remedy = {
+        "dsos": ("linear", diagonal >= 1, ""),
+        "sdsos": ("second-order cone", cp.SOC(cp.trace(matrix), diagonal - 1), ", or cone='dsos'"),
+    }.get(cone, ("semidefinite", matrix >> np.eye(3), ", or cone='sdsos' or 'dsos'"))
     try:
-        cp.Problem(cp.Minimize(cp.trace(matrix)), [matrix >> np.eye(3)]).solve(solver=name)
+        cp.Problem(cp.Minimize(cp.trace(matrix)), [probe]).solve(solver=name)
     except Exception as error:
-        licence = "licen" in str(error).lower()
-        reason = "has no valid licence" if licence else "cannot solve semidefinite programs"
-        raise SolverError(f"{name} {reason} ({error}). Use solver='auto'.") from error
+        if "licen" in str(error).lower():
+            reason, remedy = "has no valid licence", ""
+        else:
+            reason = f"cannot solve {kind} programs"
+        raise SolverError(f"{name} {reason} ({error}). Use solver='auto'{remedy}.") from error
 
 
 def solve(problem: ConicProblem, settings: Settings, name: str) -> Solution:
-    x = cp.Variable(len(problem.c))
+    x, linear = cp.Variable(len(problem.c)), problem.linear
     equal = problem.A @ x == problem.b
-    cones = [problem.G[: problem.linear] @ x >= 0] if problem.linear else []
+    cones = [problem.G[:linear] @ x >= 0] if linear else []
+    if (rotation := problem.second_order_rotation()) is None:
+        cones += _semidefinite(problem, x)
+    else:
+        triples = cp.reshape((rotation @ problem.G)[linear:] @ x, (3, -1), order="F")
+        cones.append(cp.SOC(triples[0], triples[1:]))
+    program = cp.Problem(cp.Minimize(problem.c @ x), [equal, *cones])
+
+    # The steps of `program.solve`, less its warnings: no filter can mute them in one thread alone.
+    options = _options(name, settings)
+    data, chain, inverse = program.get_problem_data(name, solver_opts=options)
+    raw = chain.solve_via_data(program, data, solver_opts=options)
+    if name == "SCS" and raw["info"]["status_val"] == SCS_INTERRUPTED:
+        return Solution.blank(problem, "interrupted")
+    found = chain.invert(raw, inverse)
+    if found.status not in STATUSES:
+        raise SolverError(f"{name} ended with status {found.status}")
+    program.unpack(found)
+
+    z = np.concatenate([_packed(cone.dual_value) for cone in cones])
+    z = z if rotation is None else rotation.T @ z
+    y = -np.ravel(equal.dual_value)  # cvxpy's Lagrangian adds y·(A x - b), where ours subtracts it
+    return Solution(x.value, y, z, found.attr.get("num_iters") or 0, STATUSES[found.status])
+
+
+def _semidefinite(problem: ConicProblem, x: Any) -> list[Any]:
+    cones = []
     for size, start in zip(problem.blocks.tolist(), problem.starts, strict=False):
         rows, columns, weights = triangle(size)
         entry = np.empty((size, size), int)
         entry[rows, columns] = entry[columns, rows] = np.arange(len(rows))
         full = sparse.diags_array(1 / weights[entry.ravel()]) @ problem.G[start + entry.ravel()]
         cones.append(cp.reshape(full @ x, (size, size), order="C") >> 0)
-    program = cp.Problem(cp.Minimize(problem.c @ x), [equal, *cones])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # we measure the accuracy ourselves
-        program.solve(solver=name, **_options(name, settings))
-    if x.value is None:
-        raise SolverError(f"{name} ended with status {program.status}")
-    duals = [np.asarray(cone.dual_value) for cone in cones]
-    z = np.concatenate([pack((d + d.T) / 2) if d.ndim == 2 else d.ravel() for d in duals])
-    # cvxpy's Lagrangian adds y·(A x - b), where ours subtracts it.
-    return Solution(x.value, -np.ravel(equal.dual_value), z, program.solver_stats.num_iters or 0)
+    return cones
+
+
+def _packed(dual: Any) -> np.ndarray:
+    if isinstance(dual, list):  # second-order cones: their first entries, and the others
+        return np.vstack([np.ravel(dual[0]), np.reshape(dual[1], (2, -1))]).T.ravel()
+    return pack((dual + dual.T) / 2) if np.ndim(dual) == 2 else np.ravel(dual)
 
 
 def _options(name: str, settings: Settings) -> dict[str, Any]:
-    tolerance, seconds = settings.tolerance, min(settings.seconds, 1e9)
+    tolerance, seconds = settings.tolerance, min(settings.time_limit, 1e9)
     if name == "SCS":  # a first-order method does not reach an interior-point tolerance
         loose = max(tolerance, 1e-9)
         return {"eps_abs": loose, "eps_rel": loose, "max_iters": 50_000, "time_limit_secs": seconds}
     if name == "CLARABEL":
-        keys = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-        return {**dict.fromkeys(keys, tolerance), "time_limit": seconds}
+        return {**tolerances(tolerance), "time_limit": seconds, "max_threads": thread_limit()}
     if name == "MOSEK":
         limits = {f"MSK_DPAR_INTPNT_CO_TOL_{k}": tolerance for k in ("PFEAS", "DFEAS", "REL_GAP")}
-        limits["MSK_DPAR_OPTIMIZER_MAX_TIME"] = seconds
+        limits |= {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds, "MSK_IPAR_NUM_THREADS": thread_limit()}
         return {"mosek_params": limits, "accept_unknown": True}
-    return {}
+    return {"time_limit": seconds} if name in ("HIGHS", "OSQP") else {}

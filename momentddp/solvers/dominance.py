@@ -26,7 +26,7 @@ def simplify(problem: ConicProblem, cone: str) -> tuple[ConicProblem, sparse.csr
         diagonal = rows[:, i == j]
         first, second = diagonal[:, i[i != j]].ravel(), diagonal[:, j[i != j]].ravel()
         between = rows[:, i != j].ravel()
-        if cone == "dsos":
+        if cone == "dsos" or size == 1:
             both, cross = select[first] + select[second], np.sqrt(2) * select[between]
             parts += [select[diagonal.ravel()], both + cross, both - cross]
         else:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from momentddp.errors import SolverError
-from momentddp.solvers.program import Program, Solution
+from momentddp.reductions.program.form import Program
+from momentddp.solvers.status import CtrlC, ProgramSolution, Status
+from momentddp.solvers.threads import thread_limit
 from polynomials import Array, Indices
 
-STATUSES = {
+STATUSES: dict[str, Status] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kTimeLimit": "time_limit",
     "kSolutionLimit": "node_limit",
-    "kInterrupt": "interrupted",
+    "kMemoryLimit": "memory_limit",
 }
+INTERRUPTS = ("kCallbackSimplexInterrupt", "kCallbackIpmInterrupt", "kCallbackMipInterrupt")
 
 
 class LinearSolver:
@@ -30,8 +34,13 @@ class LinearSolver:
     def __init__(self, program: Program, **options: Any) -> None:
         import highspy
 
-        self._highs = highspy.Highs()
-        self._set(output_flag=False, mip_abs_gap=1e-9)
+        self._highs, self._ctrl_c = highspy.Highs(), CtrlC()
+        self._highs.setCallback(_stop_if_pressed, self._ctrl_c)
+        for name in INTERRUPTS:
+            self._highs.startCallback(getattr(highspy.cb.HighsCallbackType, name))
+        # Left to itself, HiGHS takes half of the cores.
+        self._threads = min(thread_limit(), ((os.cpu_count() or 1) + 1) // 2)
+        self._set(output_flag=False, mip_abs_gap=1e-9, threads=self._threads)
         # Devex: steepest-edge weights cost one solve for each row whenever a basis is taken over.
         self._set(simplex_dual_edge_weight_strategy=1, mip_feasibility_tolerance=1e-7)
         self._set(**options)
@@ -77,17 +86,25 @@ class LinearSolver:
             self._highs.setBasis(basis)
 
     def cross_over(self, time_limit: float = np.inf) -> None:
-        """Start an LP from the basis next to an interior-point solution, if one is found."""
+        """Start an LP from the basis next to an interior-point solution, if one is found.
+
+        The simplex method takes a few pivots a stage, and each can touch every stage, so its time
+        grows with the square of the horizon. An interior-point step is one banded factorisation.
+        """
         import highspy
 
-        from momentddp.solvers.interior import complementary_point
+        from momentddp.solvers.clarabel import complementary_point
 
-        if (found := complementary_point(self.program, time_limit)) is not None:
+        found = complementary_point(self.program, time_limit=time_limit)
+        if found == "interrupted":
+            raise KeyboardInterrupt
+        if isinstance(found, tuple):
             point, count = highspy.HighsSolution(), len(self.program.cost)
             point.col_value, point.row_value = np.split(found[0], [count])
             point.col_dual, point.row_dual = np.split(found[1], [count])
             point.value_valid = point.dual_valid = True
             self._set(time_limit=np.inf)
+            self._claim_threads()
             self._highs.crossover(point)
 
     def solve(
@@ -97,14 +114,14 @@ class LinearSolver:
         gap: float = 1e-6,
         nodes: int | None = None,
         guess: Array | None = None,
-    ) -> Solution:
+    ) -> ProgramSolution:
         """`gap` (relative), `nodes` and `guess` matter only with integers."""
         program, highs = self.program, self._highs
         mixed = bool(program.integer.any())
         if not len(program.cost):  # HiGHS does not look at the rows of an empty model
             if (program.row_lower > 0).any() or (program.row_upper < 0).any():
-                return Solution("infeasible", bound=np.inf)
-            return Solution("optimal", program.cost, program.offset, program.offset)
+                return ProgramSolution("infeasible", bound=np.inf)
+            return ProgramSolution("optimal", program.cost, program.offset, program.offset)
         # The clock of an LP runs on from one solve to the next, while that of a MILP restarts.
         limit = max(time_limit, 0.0) + (0.0 if mixed else highs.getRunTime())
         self._set(time_limit=limit, mip_rel_gap=gap, mip_max_nodes=nodes or 2**31 - 1)
@@ -120,11 +137,11 @@ class LinearSolver:
             status = self._run()
             self._set(presolve="choose")
         if status == "infeasible":
-            return Solution(status, bound=np.inf)
+            return ProgramSolution(status, bound=np.inf)
         info = highs.getInfo()
         bound = info.mip_dual_bound * self._unit if mixed and status != "failed" else -np.inf
         if status != "optimal" and info.primal_solution_status != 2:
-            return Solution(status, bound=bound)
+            return ProgramSolution(status, bound=bound)
         found = highs.getSolution()
         values = np.array(found.col_value)
         values[program.integer] = values[program.integer].round()
@@ -132,7 +149,7 @@ class LinearSolver:
         if status == "optimal" and not mixed:
             self.duals = np.array(found.row_dual) * self._unit
             bound = lagrangian(program, self.duals)[0]
-        return Solution(status, values, cost, min(bound, cost))
+        return ProgramSolution(status, values, cost, min(bound, cost))
 
     def ray(self) -> Array | None:
         """After "infeasible": row multipliers whose `lagrangian` is positive at zero cost."""
@@ -141,9 +158,19 @@ class LinearSolver:
         signed = (np.array(ray), -np.array(ray)) if exists else ()
         return next((y for y in signed if lagrangian(blank, y)[0] > 0), None)
 
-    def _run(self) -> str:
-        self._highs.run()
+    def _run(self) -> Status:
+        self._claim_threads()
+        with self._ctrl_c:
+            self._highs.run()
+        if self._ctrl_c.pressed:
+            self._ctrl_c.pressed = False
+            return "interrupted"
         return STATUSES.get(self._highs.getModelStatus().name, "failed")
+
+    def _claim_threads(self) -> None:
+        """HiGHS refuses to run on a pool of threads that an earlier solve left at another size."""
+        if self._highs.getThreadSchedulerNumThreads() not in (0, self._threads):
+            self._highs.resetThreadScheduler(True)
 
     def _set(self, **options: Any) -> None:
         for name, value in options.items():
@@ -186,6 +213,10 @@ def lagrangian(program: Program, duals: Array, free: Indices | None = None) -> t
     free = np.empty(0, int) if free is None else free
     ends[free] = 0
     return float(program.offset + duals[usable] @ sides[usable] + reduced @ ends), reduced[free]
+
+
+def _stop_if_pressed(kind: Any, message: str, state: Any, request: Any, ctrl_c: CtrlC) -> None:
+    request.user_interrupt = ctrl_c.pressed
 
 
 def _changed(*pairs: tuple[Array, Array]) -> Indices:

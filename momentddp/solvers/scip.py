@@ -8,20 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.solvers.program import Program, Solution
+from momentddp.reductions.program.form import Program
+from momentddp.solvers.memory import available_memory
+from momentddp.solvers.status import CtrlC, ProgramSolution, Status
 from polynomials import Array
 
-STATUSES = {
+STATUSES: dict[str, Status] = {
     "optimal": "optimal",
     "gaplimit": "optimal",
     "infeasible": "infeasible",
     "timelimit": "time_limit",
     "sollimit": "node_limit",
     "stallnodelimit": "node_limit",
+    "memlimit": "memory_limit",
     "userinterrupt": "interrupted",
 }
 # At its default tolerance, bound tightening makes the LP solver print warnings that none can mute.
-SETTINGS = {"limits/memory": 4000, "propagating/obbt/dualfeastol": 1e-7}
+SETTINGS = {"propagating/obbt/dualfeastol": 1e-7}
+MEMORY_SHARE = 0.8  # of what is free: SCIP then stops with its bound, and is not killed without it
 # Switching presolve off altogether can crash SCIP, so only its riskier reductions go.
 CAUTIOUS = {
     "misc/allowstrongdualreds": False,
@@ -36,13 +40,12 @@ def solve_global(
     *,
     time_limit: float = np.inf,
     gap: float = 1e-6,
-    absolute_gap: float = 0.0,
     nodes: int | None = None,
     guess: Array | None = None,
     prove: bool = False,
     settings: Mapping[str, Any] | None = None,
-) -> Solution:
-    """Stop at either gap. Once there is a feasible point, stop after `nodes` without a better one.
+) -> ProgramSolution:
+    """Stop at the relative `gap` or, given a feasible point, after `nodes` without a better one.
 
     `prove` says that the guess is probably optimal, so that costly heuristics are left out.
     Rows are handed over as polynomials, so that SCIP sees which of them are convex.
@@ -54,7 +57,7 @@ def solve_global(
     scip.hideOutput()
     variables, columns = _columns(scip, program)
     if not _add_rows(scip, program, columns):
-        return Solution("infeasible", bound=np.inf)
+        return ProgramSolution("infeasible", bound=np.inf)
     epigraphs = _add_objective(scip, program, columns, unit)
     if guess is not None:
         start = scip.createSol()
@@ -71,31 +74,38 @@ def solve_global(
         | {
             "limits/time": float(np.clip(time_limit - (perf_counter() - started), 0, 1e20)),
             "limits/gap": gap,
-            "limits/absgap": max(absolute_gap / unit, 1e-7),
+            "limits/absgap": 1e-7,
+            "limits/memory": MEMORY_SHARE * available_memory() / 2**20,
             "limits/stallnodes": nodes or -1,
         }
         | (CAUTIOUS if _curved_integers(program) else {})
         | dict(settings or {})
     )
-    try:
-        scip.optimize()
-        if scip.getStatus() == "stallnodelimit" and not scip.getNSols():
-            scip.setParams({"limits/stallnodes": -1, "limits/solutions": 1})
-            scip.optimize()
-        status = STATUSES.get(scip.getStatus(), "failed")
-    except Exception:  # pyscipopt raises nothing more specific for numerical trouble
-        status = "failed"
+    status = _optimize(scip)
     if status == "infeasible":
-        return Solution(status, bound=np.inf)
+        return ProgramSolution(status, bound=np.inf)
     proven = status != "failed" and abs(scip.getDualbound()) < scip.infinity()
     bound = scip.getDualbound() * unit if proven else -np.inf
     if not scip.getNSols():
-        return Solution(status, bound=bound)
+        return ProgramSolution(status, bound=bound)
     best, values = scip.getBestSol(), np.zeros(len(program.cost))
     values[list(variables)] = [best[variable] for variable in variables.values()]
     values = program.completed(values)
     cost = float(program.cost @ values + program.offset)
-    return Solution(status, values, cost, min(bound, cost))
+    return ProgramSolution(status, values, cost, min(bound, cost))
+
+
+def _optimize(scip: Any) -> Status:
+    try:
+        with CtrlC() as ctrl_c:
+            scip.setParam("misc/catchctrlc", ctrl_c.listening)  # its own handler, while it runs
+            scip.optimize()
+            if scip.getStatus() == "stallnodelimit" and not scip.getNSols():
+                scip.setParams({"limits/stallnodes": -1, "limits/solutions": 1})
+                scip.optimize()
+    except Exception:  # pyscipopt raises nothing more specific for numerical trouble
+        return "failed"
+    return "interrupted" if ctrl_c.pressed else STATUSES.get(scip.getStatus(), "failed")
 
 
 def _curved_integers(program: Program) -> bool:

@@ -25,6 +25,18 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def thread_limit() -> int:
+    """How many threads a solver may run: as `own_threads` would yield, without touching BLAS."""
+    if most := getattr(_local, "most", None):
+        return int(most)
+    with _lock:
+        return _holders[0][1] if _holders else _blas_threads()
+
+
+def _blas_threads() -> int:
+    return max((library.num_threads for library in _controller().lib_controllers), default=1)
+
+
 @contextmanager
 def own_threads(most: int | None = None) -> Iterator[int]:
     """Yields how many threads we may run: as many as BLAS was allowed, and at most `most`."""
@@ -32,7 +44,7 @@ def own_threads(most: int | None = None) -> Iterator[int]:
         if _holders:
             _holders.append(_holders[0])
         else:
-            allowed = max((library["num_threads"] for library in _controller().info()), default=1)
+            allowed = _blas_threads()
             _holders.append((_controller().limit(limits=1), allowed))
         outer = getattr(_local, "most", None)
         _local.most = min(limit for limit in (most, outer, _holders[0][1]) if limit)

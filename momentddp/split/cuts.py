@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.program.window import Window
+from momentddp.reductions.program.form import Draft, unit
+from momentddp.reductions.program.subproblem import Window
 from momentddp.relaxation.cuts import CostToGo
-from momentddp.solvers.program import Draft, unit
 from momentddp.split.problem import Problem
 from polynomials import Array, Basis, Indices
 

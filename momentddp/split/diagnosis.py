@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from momentddp.errors import InfeasibleError
-from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.window import Window, window
+from momentddp.reductions.program.envelopes import Envelopes, relax
+from momentddp.reductions.program.form import Program
+from momentddp.reductions.program.subproblem import Window, window
 from momentddp.results.paths import paths_frame
-from momentddp.solvers.program import Program
 from momentddp.split.exact import solve_program
 from momentddp.split.problem import Limits, Plan, Problem
 from polynomials import Indices
@@ -84,7 +84,13 @@ def _blank(program: Program) -> Program:
 
 def _refuted(program: Program, limits: Limits) -> bool:
     routes = (relax(_blank(program), Envelopes()), _blank(program))
-    return any(solve_program(route, "local", limits).status == "infeasible" for route in routes)
+    for route in routes:
+        status = solve_program(route, "local", limits).status
+        if status == "interrupted":
+            raise KeyboardInterrupt
+        if status == "infeasible":
+            return True
+    return False
 
 
 def _feasible(own: Window, limits: Limits) -> Plan | None:

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.window import Window
+from momentddp.reductions.program.envelopes import Envelopes, relax
+from momentddp.reductions.program.form import Program
+from momentddp.reductions.program.subproblem import Window
 from momentddp.solvers.highs import LinearSolver
-from momentddp.solvers.ipopt import solve_local
-from momentddp.solvers.program import Program, Solution
 from momentddp.solvers.scip import solve_global
+from momentddp.solvers.status import ProgramSolution
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.truth import walk
 from polynomials import Array
 
-STOPPED = ("time_limit", "interrupted")
+STOPPED = ("time_limit", "memory_limit", "interrupted")
 LOCAL_NODES = 200  # that a search for integers gets, when it need not prove anything
 MARGIN = 1e-5  # of a condition's range; above the solvers' tolerance on a binary
 
@@ -44,14 +44,15 @@ def solve_window(
         plan = Plan.read(window, found.values, len(window.controls) if exact is None else exact)
         outcomes.append(Outcome(found.status, plan, found.cost, found.bound))
         excesses.append(_unpaid(problem, plan) if jumps else 0.0)
-        if not excesses[-1]:
+        if not excesses[-1] or found.status == "interrupted":
             break
     totals = [outcome.cost + excess for outcome, excess in zip(outcomes, excesses, strict=False)]
     best = outcomes[int(np.argmin(totals))] if totals else outcomes[0]
-    return replace(best, bound=outcomes[0].bound)
+    status = found.status if found.status == "interrupted" else best.status
+    return replace(best, status=status, bound=outcomes[0].bound)
 
 
-def solve_program(program: Program, method: str, limits: Limits) -> Solution:
+def solve_program(program: Program, method: str, limits: Limits) -> ProgramSolution:
     """A local solve comes first. SCIP then proves or improves it, or stands in if it fails."""
     nodes = LOCAL_NODES if method == "local" else limits.nodes
     if program.linear:
@@ -75,14 +76,21 @@ def solve_program(program: Program, method: str, limits: Limits) -> Solution:
     if found.status != "infeasible":
         found = _polished(program, replace(found, bound=max(found.bound, seed.bound)), limits)
     if seed.cost < found.cost:  # a feasible point also refutes a claim that there is none
-        status, bound = (
-            ("failed", -np.inf) if found.bound == np.inf else (found.status, found.bound)
-        )
-        return Solution(status, seed.values, seed.cost, bound)
+        if found.status == "infeasible":
+            return ProgramSolution("failed", seed.values, seed.cost)
+        return replace(found, values=seed.values, cost=seed.cost)
     return found
 
 
-def _local(program: Program, method: str, limits: Limits) -> Solution:
+def solve_local(
+    program: Program, guess: Array | None = None, *, time_limit: float
+) -> ProgramSolution:
+    from momentddp.solvers import ipopt  # CasADi is slow to load, and an LP does without it
+
+    return ipopt.solve_local(program, guess, time_limit=time_limit)
+
+
+def _local(program: Program, method: str, limits: Limits) -> ProgramSolution:
     """IPOPT, with any integers fixed where the MILP on the envelopes puts them."""
     if not (program.integer & (program.lower < program.upper)).any():
         return solve_local(program, time_limit=limits.left)
@@ -91,14 +99,14 @@ def _local(program: Program, method: str, limits: Limits) -> Solution:
         time_limit=limits.search / 2, gap=limits.tol, nodes=LOCAL_NODES
     )
     if rough.values is None:
-        return Solution("failed") if rough.status == "time_limit" else rough
+        return ProgramSolution("failed") if rough.status == "time_limit" else rough
     found = solve_local(_fixed(program, rough.values), rough.values, time_limit=limits.left)
     hurried = rough.status == "time_limit" and found.status == "optimal" and method == "local"
-    status = rough.status if hurried else found.status
+    status = rough.status if hurried or rough.status == "interrupted" else found.status
     return replace(found, status=status, bound=min(rough.bound, found.cost))
 
 
-def _polished(program: Program, found: Solution, limits: Limits) -> Solution:
+def _polished(program: Program, found: ProgramSolution, limits: Limits) -> ProgramSolution:
     """The same integers, with the rest solved again to tolerances a thousand times tighter."""
     if found.values is None:
         return found
@@ -107,11 +115,13 @@ def _polished(program: Program, found: Solution, limits: Limits) -> Solution:
         better = LinearSolver(fixed).solve(time_limit=seconds)
     else:
         better = solve_local(fixed, found.values, time_limit=seconds)
+    if better.status == "interrupted":
+        return replace(found, status=better.status)
     # What a point gains by bending constraints is not worth keeping.
     allowance = 1e-6 * (np.abs(program.cost) @ np.abs(found.values) + program.cost_unit)
     if better.cost > found.cost + allowance:
         return found
-    return Solution(found.status, better.values, better.cost, min(found.bound, better.cost))
+    return ProgramSolution(found.status, better.values, better.cost, min(found.bound, better.cost))
 
 
 def _fixed(program: Program, values: Array) -> Program:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.program.envelopes import Envelopes, relax, worst_errors
-from momentddp.program.window import Window, window
+from momentddp.reductions.program.envelopes import Envelopes, relax, worst_errors
+from momentddp.reductions.program.subproblem import Window, window
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.benders import Split, benders
 from momentddp.split.cuts import ending_on
@@ -51,7 +51,7 @@ class Planner:
         """A plan from here, unless the problem is infeasible or its solvers fail."""
         split = self._solve(first, state, limits)
         found = split.outcome
-        if found.status in ("time_limit", "iteration_limit", "failed"):
+        if found.status in ("time_limit", "memory_limit", "iteration_limit", "failed"):
             found = self._rescued(found, first, state, limits)
         self._plan = found.plan
         return replace(split, outcome=found)

@@ -12,9 +12,9 @@ from momentddp.errors import ModelError
 from momentddp.model import Model, checks
 from momentddp.model.model import checked
 from momentddp.policy.rollout import Trajectories, start_laws
-from momentddp.program.scaled import Expanded
-from momentddp.program.window import Window
 from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.program.subproblem import Window
+from momentddp.reductions.scaled import Expanded
 from polynomials import Array
 
 PATIENCE = 60.0  # seconds for each search, without a time limit: a proof can take for ever

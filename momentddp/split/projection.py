@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from momentddp.program.window import Window, window
-from momentddp.solvers.program import Draft
+from momentddp.reductions.program.form import Draft
+from momentddp.reductions.program.subproblem import Window, window
 from momentddp.split.exact import STOPPED, solve_window
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from momentddp.split.truth import move, tidy, walk

@@ -13,7 +13,7 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.io.models import difference
 from momentddp.model import Model, checks
-from momentddp.program.envelopes import Envelopes
+from momentddp.reductions.program.envelopes import Envelopes
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.cuts import no_cuts
 from momentddp.split.diagnosis import diagnose

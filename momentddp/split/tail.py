@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentddp.program.envelopes import Envelopes, relax
-from momentddp.program.window import window
+from momentddp.reductions.program.envelopes import Envelopes, relax
+from momentddp.reductions.program.subproblem import window
 from momentddp.solvers.highs import LinearSolver, lagrangian
 from momentddp.split.problem import Limits, Outcome, Plan, Problem
 from polynomials import Array
@@ -80,6 +80,8 @@ class Tail:
         if self._interior:
             solver.cross_over(limits.left)
         found = solver.solve(time_limit=limits.left)
+        if found.status == "interrupted":  # half an LP is worth nothing
+            raise KeyboardInterrupt
         if found.status == "optimal" and found.values is not None:
             self._interior = False
             plan = Plan.read(self.window, found.values, 0, self.skip)

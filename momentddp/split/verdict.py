@@ -24,6 +24,11 @@ TROUBLES = {
         "A solver failed",
         " Narrow the widest bounds, or try another method.",
     ),
+    "memory_limit": (
+        "stalled",
+        "The search ran out of memory",
+        " Give a wider `tol`, or fewer exact stages.",
+    ),
     "time_limit": (
         "time_limit",
         "The time limit was reached",

@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import momentddp as md
-from momentddp.program.envelopes import Envelopes
+from momentddp.reductions.program.envelopes import Envelopes
 from momentddp.split.problem import Limits, prepare
 from momentddp.split.tail import Tail
 from momentddp.studies.gas_plant import power_to_gas

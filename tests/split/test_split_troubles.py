@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import momentddp as md
-from momentddp.solvers.program import Solution
+from momentddp.solvers.status import ProgramSolution
 from momentddp.split import exact, receding
 from momentddp.studies.prices import synthetic_prices
 
@@ -92,7 +92,7 @@ def test_a_failed_solver_is_never_called_infeasibility(monkeypatch):
     m, _, _ = tank()
     best = md.solve_direct(m, method="local").cost
     monkeypatch.setattr(
-        exact, "solve_global", lambda *_, **__: Solution("infeasible", bound=np.inf)
+        exact, "solve_global", lambda *_, **__: ProgramSolution("infeasible", bound=np.inf)
     )
     result = md.solve_direct(m)
     assert result.status == "stalled"

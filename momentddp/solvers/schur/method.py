@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,20 +13,30 @@ from momentddp.solvers.schur.cones import Cones
 from momentddp.solvers.schur.direction import Directions, Residuals
 from momentddp.solvers.schur.newton import Newton
 from momentddp.solvers.schur.workers import Workers
+from momentddp.solvers.status import CtrlC
 from momentddp.solvers.threads import own_threads
 
 MAX_ITERATIONS = 200
 
 
 def solve(problem: ConicProblem, settings: Settings) -> Solution:
-    with own_threads() as threads, ThreadPoolExecutor(threads) as pool, np.errstate(all="ignore"):
+    solution = None
+    with (
+        CtrlC(unwind=True) as ctrl_c,  # compiling the kernels is too long to wait for
+        own_threads() as threads,
+        ThreadPoolExecutor(threads) as pool,
+        np.errstate(all="ignore"),
+    ):
         workers = Workers(pool, threads)
-        return _iterate(problem, Cones(problem, workers), Newton(problem, workers), settings)
+        solution = _iterate(problem, Cones(problem, workers), Newton(problem, workers), settings)
+    if ctrl_c.pressed or solution is None:
+        return Solution.blank(problem, "interrupted")
+    return solution
 
 
 def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Settings) -> Solution:
     c, A, b, G = problem.c, problem.A, problem.b, problem.G
-    deadline = time.monotonic() + settings.seconds
+    deadline = time.monotonic() + settings.time_limit
     x, y = np.zeros(len(c)), np.zeros(len(b))
     s = cones.identity * (10.0 if settings.careful else 1.0)
     z = s * max(1.0, np.abs(c).max())
@@ -62,4 +73,6 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         beta = fraction * cones.step(step.z, 1 / fraction)
         x, s = x + alpha * step.x, s + alpha * (G @ step.x + residuals.cone)
         y, z = y + beta * step.y, z + beta * cones.unscale(step.z)
-    return best
+    if least <= settings.tolerance:
+        return best
+    return replace(best, status="time_limit" if late else "failed")

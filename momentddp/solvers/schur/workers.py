@@ -12,8 +12,9 @@ import numpy as np
 from numba import njit
 
 from momentddp.solvers.conic import Array
+from momentddp.solvers.jit import cached_jit
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+kernel = cached_jit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 inline = njit(inline="always")
 ONE = np.uint64(1)  # unsigned indices spare the test for a negative one
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.program.scaled import Scaled
-from momentddp.solvers.program import Draft, Terms
+from momentddp.reductions.program.form import Draft, Terms
+from momentddp.reductions.scaled import Scaled
 from polynomials import Array, Indices
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentddp.program.lifting import Lifting
-from momentddp.program.scaled import Expanded
-from momentddp.solvers.program import Draft, Program
+from momentddp.reductions.program.form import Draft, Program
+from momentddp.reductions.program.lifting import Lifting
+from momentddp.reductions.scaled import Expanded
 from polynomials import Array, Indices
 
 

@@ -77,20 +77,6 @@ class Program:
         return values
 
 
-@dataclass(frozen=True)
-class Solution:
-    """`status` is "optimal", "infeasible", "time_limit", "node_limit", "interrupted" or "failed".
-
-    `values` is the best feasible point, or None with an infinite `cost`. No point costs less than
-    `bound`. "optimal" is global only if the bound says so, and "infeasible" is always proven.
-    """
-
-    status: str
-    values: Array | None = None
-    cost: float = np.inf
-    bound: float = -np.inf
-
-
 def unit(size: Any, most: float) -> Array:
     """A power of two that brings `size` to about [1, most]. Sizes that lie there are left alone."""
     size = np.where(size > 0, size, 1.0)

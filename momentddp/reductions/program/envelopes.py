@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentddp.solvers.program import Draft, Program, Terms
+from momentddp.reductions.program.form import Draft, Program, Terms
 from polynomials import Array, Indices
 
 
