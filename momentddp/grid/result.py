@@ -12,14 +12,14 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.grid import policies
 from momentddp.grid.bellman import Bellman
-from momentddp.grid.conditions import TOLERANCE
 from momentddp.grid.frontier import Table
 from momentddp.grid.resolution import refuse_if_too_large, resolve
 from momentddp.grid.solution import Solution, worst_start
 from momentddp.grid.stage import arrange, symbols_of
 from momentddp.io import archive
 from momentddp.model import Model, checks
-from momentddp.policy.rollout import FEASIBILITY, draw, finish, rollout, start_laws
+from momentddp.policy.feasibility import FEASIBILITY, finish, repaired
+from momentddp.policy.rollout import draw, rollout, start_laws
 from momentddp.reductions.numeric import Numeric, by_name, state_array
 from momentddp.results.simulation import Simulation
 from polynomials import Array
@@ -144,7 +144,8 @@ class GridResult:
         seen = [model.noise_symbols.index(w) for w in symbols_of(self._bellman.stage.observed)]
 
         def act(t: int, states: Array, draws: Array) -> Array:
-            return self._decide(t, np.hstack([states[:, self._bellman.order], draws[:, seen]]))[0]
+            known = np.hstack([states[:, self._bellman.order], draws[:, seen]])
+            return repaired(self._numeric, t, states, self._decide(t, known)[0], draws)
 
         paths = rollout(self._numeric, act, scenarios)
         if model.horizon is None and model.discount == 1:
@@ -229,14 +230,14 @@ class GridResult:
     def _value(self, t: int, points: Array) -> Array:
         model = self.model
         if t == model.horizon:
-            cost, excess = finish(self._numeric, points)
-            values = np.where(excess <= FEASIBILITY, model.sense * cost, np.inf)
+            end = finish(self._numeric, points)
+            values = np.where(end.feasible, model.sense * end.cost, np.inf)
         else:
             values = self._solution.table(t).at(self._bellman.grid, points[:, self._bellman.order])
         for state, x in zip(model.states, points.T, strict=True):
             if state.outside == "forbid":
                 beyond = np.maximum(state.lower - x, x - state.upper)
-                values[beyond > max(FEASIBILITY * (state.upper - state.lower), TOLERANCE)] = np.inf
+                values[beyond > np.maximum(FEASIBILITY * np.abs(x), 1e-9)] = np.inf
         return model.sense * values + 0.0
 
     def _decide(self, stage: int, known: Array) -> tuple[Array, Array]:

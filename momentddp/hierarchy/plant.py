@@ -8,7 +8,7 @@ import numpy as np
 
 from momentddp.hierarchy.information import Information
 from momentddp.model import Model
-from momentddp.policy.rollout import FEASIBILITY
+from momentddp.policy.feasibility import advance, finish, repair
 from momentddp.reductions.numeric import Numeric
 from polynomials import Array
 
@@ -41,34 +41,31 @@ class Plant:
         self._numeric.parameters = self._data[:, self._noises :]
         self.state = information.start
         self._states, self._controls = [self.state], list[Array]()
-        self._costs, self._violations = list[float](), list[Array]()
+        self._costs, self._misses = list[float](), list[Array]()
 
     def apply(self, stage: int, wanted: Array) -> Array:
         """Move on by a stage. Returns the control as applied, within its bounds."""
-        numeric, own = self._numeric, slice(self._count, self._count + len(wanted))
-        control = np.clip(wanted, numeric.lower[stage, own], numeric.upper[stage, own])
-        step = numeric.step(stage, self.state, control, self._data[stage, : self._noises])
-        self.state = step.state
-        self._states.append(step.state)
-        self._controls.append(control)
-        self._costs.append(float(step.cost))
-        self._violations.append(step.violations)
-        return control
+        numeric, noise = self._numeric, self._data[stage, : self._noises]
+        control = np.clip(wanted, *numeric.control_bounds(stage))
+        control = repair(numeric, stage, self.state, control, noise[None])
+        move = advance(numeric, stage, self.state, control, noise)
+        self.state = move.state
+        self._states.append(move.state)
+        self._controls.append(move.control)
+        self._costs.append(float(move.cost))
+        self._misses.append(move.misses)
+        return move.control
 
     def finish(self) -> Record:
-        numeric, count, states = self._numeric, self._count, np.array(self._states)
-        end = numeric.finish(self.state)
-        lower, upper = numeric.lower[0, :count], numeric.upper[0, :count]
+        end, moves = finish(self._numeric, self.state), np.array(self._misses)
+        # A state misses its bounds at the stage after the move that took it there.
         misses = np.hstack(
             [
-                np.maximum(lower - states, states - upper),
-                np.pad(self._violations, ((0, 1), (0, 0))),
-                np.pad([end.violations], ((len(self._costs), 0), (0, 0))),
+                np.pad(moves[:, : self._count], ((1, 0), (0, 0))),
+                np.pad(moves[:, len(self._numeric.integer) :], ((0, 1), (0, 0))),
+                np.pad([end.misses], ((len(moves), 0), (0, 0))),
             ]
         )
-        widths = np.where(upper > lower, upper - lower, np.maximum(np.abs(upper), 1))
-        sizes = np.concatenate([widths, numeric.scales[0][1 + count :], numeric.scales[1][1:]])
-        broken = ~(misses <= FEASIBILITY * sizes)
-        breaches = np.column_stack([*np.nonzero(broken), misses[broken]])
+        breaches = np.column_stack([*np.nonzero(misses), misses[misses != 0]])
         costs = np.append(self._costs, end.cost)
-        return Record(states, np.array(self._controls), self._data, costs, breaches)
+        return Record(np.array(self._states), np.array(self._controls), self._data, costs, breaches)

@@ -11,10 +11,9 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
 from momentddp.model.model import start_law
+from momentddp.policy.feasibility import advance, finish
 from momentddp.reductions.numeric import Numeric, by_name, unobserved
 from polynomials import Array, Indices
-
-FEASIBILITY = 1e-6  # of a constraint's or a state's range: what a path may exceed it by
 
 Policy = Callable[[int, Array, Array], Array]
 """From a stage, states (paths, states) and noise (paths, noises; NaN where it is unobserved) to
@@ -125,56 +124,15 @@ def rollout(numeric: Numeric, policy: Policy, scenarios: Scenarios) -> Trajector
             break
         noise = scenarios.noise[live, t]
         control = policy(t, states[live, t], np.where(hidden, np.nan, noise))
-        cost, state, excess = advance(numeric, t, states[live, t], control, noise)
-        good = excess <= FEASIBILITY
+        move = advance(numeric, t, states[live, t], control, noise)
+        good = move.feasible
         failed_at[live[~good]] = t
         live = live[good]
-        controls[live, t], costs[live, t], states[live, t + 1] = (
-            control[good],
-            cost[good],
-            state[good],
-        )
+        controls[live, t], costs[live, t] = move.control[good], move.cost[good]
+        states[live, t + 1] = move.state[good]
     live = np.flatnonzero(failed_at < 0)
     costs[live, -1] = 0
     if stages == model.horizon:
-        costs[live, -1], excess = finish(numeric, states[live, -1])
-        failed_at[live[~(excess <= FEASIBILITY)]] = stages
+        end = finish(numeric, states[live, -1])
+        costs[live, -1], failed_at[live[~end.feasible]] = end.cost, stages
     return Trajectories(states, controls, scenarios.noise, costs, failed_at)
-
-
-def advance(
-    numeric: Numeric, stage: int, state: Array, control: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """The cost, the next state, and the worst relative excess over a bound or constraint.
-
-    The next state is moved onto its bounds and integers, so that rounding does not build up.
-    """
-    model, count = numeric.model, len(numeric.model.states)
-    step = numeric.step(stage, state, control, noise)
-    row, known = min(stage, len(numeric.lower) - 1), len(model.variables)
-    lower, upper = numeric.lower[row, :known], numeric.upper[row, :known]
-    wanted = np.concatenate(
-        [step.state, np.broadcast_to(control, (*step.cost.shape, known - count))], axis=-1
-    )
-    outside = np.array([s.outside for s in model.states] + ["forbid"] * (known - count))
-    integer = np.array([part.integer for part in model.variables], bool)
-    allowed = np.where(outside == "extrapolate", wanted, np.clip(wanted, lower, upper))
-    allowed = np.where(integer, np.round(allowed), allowed)
-    size = np.maximum(np.abs(lower), np.abs(upper))
-    width = np.where(integer, 1, np.where(upper > lower, upper - lower, np.maximum(size, 1)))
-    excess = np.concatenate(
-        [
-            np.where(outside == "forbid", np.abs(wanted - allowed) / width, 0 * wanted),
-            step.violations / numeric.scales[0][1 + count :],
-            0 * step.cost[..., None],
-        ],
-        axis=-1,
-    ).max(axis=-1)
-    return step.cost, allowed[..., :count], np.where(np.isnan(excess), np.inf, excess)
-
-
-def finish(numeric: Numeric, state: Array) -> tuple[Array, Array]:
-    """The terminal cost, and the worst relative excess over a terminal constraint."""
-    step = numeric.finish(state)
-    excess = (step.violations / numeric.scales[1][1:]).max(axis=-1, initial=0) + 0 * step.cost
-    return step.cost, np.where(np.isnan(excess), np.inf, excess)

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from momentddp.policy.rollout import FEASIBILITY
+from momentddp.policy.feasibility import FEASIBILITY
 from momentddp.policy.tree import Tree
 from polynomials import Array, Indices
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,16 +17,46 @@ from momentddp.model import checks
 from momentddp.model.model import Model
 from polynomials import Array, Indices
 
+TIE = 8 * np.finfo(float).eps  # the share of its terms within which a sum is zero
+
 
 class _Printer(SciPyPrinter):
+    def __init__(self, rounded: Collection[sympy.Symbol]) -> None:
+        super().__init__()
+        self.rounded = rounded
+
     def _print_Float(self, value: sympy.Float) -> str:
         return repr(float(value))  # the default prints 15 digits, and loses the last bits
 
+    def _print_Relational(self, test: sympy.Rel) -> str:
+        if test.free_symbols.isdisjoint(self.rounded):
+            return str(super()._print_Relational(test))
+        return f"({self._difference(test.lhs, test.rhs)} {test.rel_op} 0)"
+
+    def _print_sign(self, sign: sympy.sign) -> str:
+        if sign.free_symbols.isdisjoint(self.rounded):
+            return str(super()._print_sign(sign))
+        return f"numpy.sign({self._difference(sign.args[0], sympy.S.Zero)})"
+
+    def _difference(self, left: sympy.Expr, right: sympy.Expr) -> str:
+        terms = (*sympy.Add.make_args(left), *(-term for term in sympy.Add.make_args(right)))
+        return f"tied_sum({', '.join(map(self._print, terms))})"
+
+
+def _tied_sum(*terms: Array) -> Array:
+    total, size = sum(terms), sum(map(np.abs, terms))
+    return np.where(np.abs(total) < TIE * size, 0, total)
+
 
 def vectorised(
-    expressions: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]
+    expressions: Sequence[sympy.Expr],
+    symbols: Sequence[sympy.Symbol],
+    rounded: Collection[sympy.Symbol] = (),
 ) -> Callable[[Array], Array]:
-    """A function from arrays of shape (..., symbols) to (..., expressions)."""
+    """A function from arrays of shape (..., symbols) to (..., expressions).
+
+    Where a comparison holds one of the `rounded` symbols, sides that agree up to rounding are equal.
+    """
     for expression in expressions:
         for call in expression.atoms(sympy.core.function.AppliedUndef):
             raise ModelError(f"{call} is a function without a definition.")
@@ -36,8 +66,8 @@ def vectorised(
         function = sympy.lambdify(
             list(plain.values()),
             [expression.xreplace(plain) for expression in expressions],
-            modules=[{"functools": functools, "numpy": np, "scipy": scipy}],
-            printer=_Printer(),
+            modules=[{"functools": functools, "numpy": np, "scipy": scipy, "tied_sum": _tied_sum}],
+            printer=_Printer({plain[symbol] for symbol in rounded if symbol in plain}),
             docstring_limit=0,
         )
     except NotImplementedError as error:
@@ -114,11 +144,25 @@ def by_name(values: Any, names: Sequence[str], kind: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Step:
-    """One stage's outcome. `violations` has a column a constraint, and is 0 where it holds."""
+    """One stage's outcome. `values` has each constraint's expression."""
 
     cost: Array
     state: Array
-    violations: Array
+    values: Array
+    equality: Indices
+    active: Indices
+
+    @property
+    def violations(self) -> Array:
+        """A column a constraint, which is 0 where it holds."""
+        missed = np.where(self.equality, np.abs(self.values), np.maximum(-self.values, 0))
+        return np.where(self.active, missed, 0)
+
+    @property
+    def margins(self) -> Array:
+        """Columns that are >= 0 where the constraints hold. An equality gives two."""
+        both = self.values[..., self.active], -self.values[..., self.active & self.equality]
+        return np.concatenate(both, axis=-1)
 
 
 class Numeric:
@@ -126,17 +170,29 @@ class Numeric:
 
     States, controls and noise lie along the last axis, in the order of their declaration.
     `used` is a box for each stage's states and controls, if less than their bounds is feasible.
+    The `origin` is the point of the states' and controls' bounds that is nearest to 0.
     """
 
     def __init__(self, model: Model, used: tuple[Array, Array] | None = None) -> None:
         self.model, self._used = model, used
         self.parameters = parameter_table(model)
         self.lower, self.upper = boxes(model)
+        self.integer = np.array([part.integer for part in model.variables], bool)
+        self.forbidden = np.array([state.outside == "forbid" for state in model.states], bool)
+        self.unbounded = np.array([state.outside == "extrapolate" for state in model.states], bool)
+        self.origin = np.clip(0, self.lower.min(axis=0), self.upper.max(axis=0))[
+            : len(self.integer)
+        ]
+        self.probes: dict[Any, Array] = {}  # of the unobserved noise, by its laws
+        self._continuous = {part.symbol for part in model.variables if not part.integer}
         expressions = list(model.expressions())
-        self._stage = vectorised([e for _, e, last in expressions if not last], model.symbols)
+        self._stage = vectorised(
+            [e for _, e, last in expressions if not last], model.symbols, self._continuous
+        )
         self._terminal = vectorised(
             [e for _, e, last in expressions if last],
             [part.symbol for part in (*model.states, *model.parameters)],
+            self._continuous,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -146,7 +202,7 @@ class Numeric:
     def scales(self) -> tuple[Array, Array]:
         """How much each expression varies on the box, for the stages and for the end.
 
-        Both start with the cost and end with the constraints. Tolerances are relative to these.
+        Both start with the cost and end with the constraints. They scale solvers' rows.
         """
         rng = np.random.default_rng(0)
         stages = rng.integers(len(self.lower), size=256)
@@ -154,32 +210,54 @@ class Numeric:
         if self._used is not None:
             lower, upper = (end[stages] for end in self._used)
             points[:, : lower.shape[1]] = rng.uniform(lower, upper)
-        final = _side_by_side(points[:, : len(self.model.states)], self.parameters[-1])
-        running = _side_by_side(points, self.parameters[stages])
+        final = side_by_side(points[:, : len(self.model.states)], self.parameters[-1])
+        running = side_by_side(points, self.parameters[stages])
         return spreads(self._stage(running)), spreads(self._terminal(final))
+
+    @functools.cached_property
+    def jumps(self) -> list[sympy.Expr]:
+        """Expressions of continuous variables, at whose zeros the model may jump."""
+        found = set()
+        for _, expression, _ in self.model.expressions():
+            found |= {test.lhs - test.rhs for test in expression.atoms(sympy.Rel)}
+            found |= {step.args[0] for step in expression.atoms(sympy.sign, sympy.Heaviside)}
+        return [jump for jump in found if jump.free_symbols & self._continuous]
+
+    @functools.cached_property
+    def constrained(self) -> set[sympy.Symbol]:
+        """The symbols that appear in a constraint, and in no jump."""
+        constraints = (*self.model.constraints, *self.model.terminal_constraints)
+        held = set().union(*(constraint.expression.free_symbols for constraint in constraints))
+        return held.difference(*(jump.free_symbols for jump in self.jumps))
+
+    def data(self, stage: int) -> Array:
+        return self.parameters[min(stage, len(self.parameters) - 1)]
+
+    def control_bounds(self, stage: int) -> tuple[Array, Array]:
+        own = min(stage, len(self.lower) - 1), slice(len(self.forbidden), len(self.integer))
+        return self.lower[own], self.upper[own]
 
     def step(self, stage: int, state: Array, control: Array, noise: Array) -> Step:
         """The cost, the next state (bounds unchecked) and the constraints' violations."""
-        data = self.parameters[min(stage, len(self.parameters) - 1)]
-        values = self._stage(_side_by_side(state, control, noise, data))
+        values = self._stage(side_by_side(state, control, noise, self.data(stage)))
         split = 1 + len(self.model.states)
-        violations = _violations(values[..., split:], self.model.constraints, stage)
-        return Step(values[..., 0], values[..., 1:split], violations)
+        kinds = _kinds(self.model.constraints, stage)
+        return Step(values[..., 0], values[..., 1:split], values[..., split:], *kinds)
 
     def finish(self, state: Array) -> Step:
         """The terminal cost, and the terminal constraints' violations."""
-        values = self._terminal(_side_by_side(state, self.parameters[-1]))
-        violations = _violations(values[..., 1:], self.model.terminal_constraints, 0)
-        return Step(values[..., 0], state, violations)
+        values = self._terminal(side_by_side(state, self.parameters[-1]))
+        kinds = _kinds(self.model.terminal_constraints, 0)
+        return Step(values[..., 0], state, values[..., 1:], *kinds)
 
 
-def _side_by_side(*parts: Array) -> Array:
+def side_by_side(*parts: Array) -> Array:
     arrays = [np.asarray(part, dtype=float) for part in parts]
     shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     return np.concatenate([np.broadcast_to(a, (*shape, a.shape[-1])) for a in arrays], axis=-1)
 
 
-def _violations(values: Array, constraints: Sequence[Any], stage: int) -> Array:
+def _kinds(constraints: Sequence[Any], stage: int) -> tuple[Indices, Indices]:
     equality = np.array([constraint.equality for constraint in constraints], bool)
     active = np.array([constraint.holds_at(stage) for constraint in constraints], bool)
-    return np.where(active, np.where(equality, np.abs(values), np.maximum(-values, 0)), 0)
+    return equality, active

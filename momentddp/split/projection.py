@@ -40,7 +40,7 @@ def project(problem: Problem, plan: Plan, stages: int, limits: Limits) -> Outcom
         for rounding in (np.round, np.ceil, np.floor) if fractional else (np.round,):
             control = np.where(whole, rounding(wanted), wanted)
             if (moved := move(problem, first + t, true.states[t], control)) is not None:
-                true.controls[t], (true.costs[t : t + 2], true.states[t + 1]) = control, moved
+                true.controls[t], true.costs[t : t + 2], true.states[t + 1] = moved
                 drift = np.abs(true.states[t + 1] - plan.states[t + 1])
                 feasible, near = True, bool((drift <= DRIFT[t >= plan.exact] * width).all())
                 if near:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentddp.policy.rollout import FEASIBILITY, advance, finish
+from momentddp.policy.feasibility import REACH, advance, finish, repair
 from momentddp.split.problem import Plan, Problem
 from polynomials import Array
 
@@ -22,15 +22,25 @@ def tidy(problem: Problem, first: int, controls: Array) -> Array:
     return np.clip(controls, lower, upper) + 0.0
 
 
-def move(problem: Problem, stage: int, state: Array, control: Array) -> tuple[Array, Array] | None:
-    """The stage and terminal costs, minimising, and the next state; None if it is infeasible."""
-    cost, following, excess = advance(problem.numeric, stage, state, control, problem.noise(stage))
-    final, beyond = 0.0 * cost, excess
-    if stage + 1 == problem.horizon:
-        final, beyond = finish(problem.numeric, following)
-    if max(float(excess), float(beyond)) > FEASIBILITY:
+def move(
+    problem: Problem, stage: int, state: Array, control: Array
+) -> tuple[Array, Array, Array] | None:
+    """The control as applied, the stage and terminal costs (minimising), and the next state.
+
+    A miss that a solver's tolerance explains is repaired. None if the move is infeasible.
+    """
+    numeric, noise = problem.numeric, problem.noise(stage)
+    last = stage + 1 == problem.horizon
+    moved = None if last or numeric.jumps else advance(numeric, stage, state, control, noise)
+    if moved is None or not moved.feasible:
+        reach = REACH * problem.expanded.widths[len(state) : len(problem.model.variables)]
+        control = repair(numeric, stage, state, control, noise[None], reach)
+        moved = advance(numeric, stage, state, control, noise)
+    end = finish(numeric, moved.state) if last else None
+    if not moved.feasible or (end is not None and not end.feasible):
         return None
-    return problem.model.sense * np.array([cost, final]), following
+    costs = np.array([moved.cost, 0.0 if end is None else end.cost])
+    return moved.control, problem.model.sense * costs, moved.state
 
 
 def walk(problem: Problem, first: int, state: Array, controls: Array) -> Plan | None:
@@ -40,5 +50,5 @@ def walk(problem: Problem, first: int, state: Array, controls: Array) -> Plan | 
     for i, control in enumerate(controls):
         if (moved := move(problem, first + i, states[i], control)) is None:
             return None
-        costs[i : i + 2], states[i + 1] = moved
+        controls[i], costs[i : i + 2], states[i + 1] = moved
     return Plan(first, len(controls), states, controls, costs)
