@@ -20,6 +20,7 @@ from momentddp.ddp.run import Run
 from momentddp.ddp.simulating import situation
 from momentddp.model import Discrete
 from momentddp.model.model import own_column
+from momentddp.policy.feasibility import possible_noise
 from momentddp.policy.lookahead import Decision, LookAhead
 from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, Window
@@ -68,7 +69,20 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
         own_column(model, "violation"),
     ]
     return pd.DataFrame(
-        [[*d.controls, model.sense * d.value, d.violation] for d in distinct], columns=names
+        [
+            [*d.controls, model.sense * d.value, _violation(policy, stage, state, noise, d)]
+            for d in distinct
+        ],
+        columns=names,
+    )
+
+
+def _violation(
+    policy: LookAhead, stage: int, state: Array, noise: Array, decision: Decision
+) -> float:
+    outcomes = possible_noise(policy.numeric, stage, noise)
+    return float(
+        policy.numeric.step(stage, state, decision.controls, outcomes).violations.max(initial=0)
     )
 
 

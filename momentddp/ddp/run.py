@@ -80,7 +80,7 @@ class Run:
 
     @cached_property
     def plant(self) -> Any:
-        from momentddp.policy.lookahead import Plant
+        from momentddp.policy.plant import Plant
 
         compiler, known = self.relaxation.compiler, len(self.model.variables)
         ends = {}
@@ -90,9 +90,13 @@ class Run:
             ]
             ends[shape][:, : len(self.laws)] = np.sort(shape.viable, axis=0)
         lower, upper = np.stack([ends[stage.shape] for stage in self.relaxation.stages], axis=1)
-        anchor = compiler.running.table.anchor[:known]
+        table, anchor = compiler.running.table, compiler.running.table.anchor[:known]
+        declared = table.lower[:, :known], table.upper[:, :known]
+        for end in (lower, upper):  # narrowing rounds outward
+            end[:-1] = np.clip(end[:-1], *declared)
+            end[-1] = np.clip(end[-1], declared[0][-1], declared[1][-1])
         numeric = Numeric(self.model, (lower + anchor, upper + anchor))
-        return Plant(numeric, compiler.running.table, compiler.final.table, lower, upper)
+        return Plant(numeric, table, compiler.final.table, lower, upper)
 
     @property
     def bound(self) -> float:

@@ -89,7 +89,16 @@ def follow(policy: LookAhead, scenario: Scenarios, quick: bool, deadline: float)
     def decide(t: int, states: Array, noise: Array) -> Array:
         if time.time() > deadline:
             raise OutOfTime
-        targets[t] = policy.expected(t, states[0], quick)
+        weights, outcomes = policy.plant.nodes(t, True)
+        controls, rule = (
+            policy.responses(t, states[0], outcomes, quick),
+            policy.plant.nodes(t, False),
+        )
+        targets[t] = (
+            np.inf
+            if controls is None
+            else weights @ policy.mean_cost(t, states[0], controls, outcomes, rule)
+        )
         return policy(t, states, noise)
 
     numeric = policy.plant.numeric

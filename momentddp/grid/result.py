@@ -134,7 +134,8 @@ class GridResult:
         model, grid = self.model, self._bellman.grid
         if stages is not None and checks.count(stages, "`stages`") != (model.horizon or stages):
             raise ModelError(f"`stages` is for an infinite horizon; this one is {model.horizon}.")
-        replayed = noise is not None
+        names = [symbol.name for symbol in model.noise_symbols]
+        replayed = tuple(by_name({} if noise is None else noise, names, "noise"))
         if model.horizon is None and stages is None and not replayed:
             stages = STAGES
             if model.discount < 1:
@@ -149,7 +150,9 @@ class GridResult:
 
         paths = rollout(self._numeric, act, scenarios)
         if model.horizon is None and model.discount == 1:
-            return AverageSimulation(model, paths, np.nan if replayed else self.cost)
+            return AverageSimulation(
+                model, paths, np.nan if replayed else self.cost, replayed=replayed
+            )
         if model.horizon is None:
             ended, costs = paths.failed_at < 0, paths.costs.copy()
             last = paths.states[ended, -1][:, self._bellman.order]
@@ -158,7 +161,7 @@ class GridResult:
         every, table = start_laws(model, initial), self._solution.table(0)
         laws = [every[i] for i in self._bellman.order]
         if replayed or worst_start(grid, table, laws) is not None:
-            return Simulation(model, paths)
+            return Simulation(model, paths, replayed=replayed)
         expected = model.sense * float(grid.masses(laws) @ table.values)
         return Simulation(model, paths, expected, self._value(0, scenarios.starts) - expected)
 

@@ -47,8 +47,8 @@ class Plant:
         """Move on by a stage. Returns the control as applied, within its bounds."""
         numeric, noise = self._numeric, self._data[stage, : self._noises]
         control = np.clip(wanted, *numeric.control_bounds(stage))
-        control = repair(numeric, stage, self.state, control, noise[None])
-        move = advance(numeric, stage, self.state, control, noise)
+        repaired = repair(numeric, stage, self.state, control, noise[None])
+        move = advance(numeric, stage, self.state, control if repaired is None else repaired, noise)
         self.state = move.state
         self._states.append(move.state)
         self._controls.append(move.control)

@@ -170,34 +170,35 @@ def repair(
     outcomes: Array,
     reach: Array | float | None = None,
     share: float = FEASIBILITY,
-) -> Array:
+) -> Array | None:
     """A control nearby, with the same integers, that holds for each row of noise in `outcomes`.
 
-    It is the control itself if that holds to `share`, or if there is none within `reach`.
+    It aims at missing by no more than `share`. None if there is no feasible one within `reach`.
     """
     lower, upper = numeric.control_bounds(stage)
     size = np.minimum(upper - lower, 1 + np.abs(np.r_[state, control]).max(initial=0))
     reach = REACH * size if reach is None else reach
     start = _allowed(numeric, stage, control)
     if not (np.abs(start - control) <= np.maximum(reach, FEASIBILITY)).all():
-        return control
+        return None
     movable = ~numeric.integer[len(state) :] & (upper > lower)
     if numeric.jumps:  # the last digits would decide the side
         start, share = _snapped(start, lower, upper, 1e-12 * size), EXACT
-    if holds(numeric, stage, state, start, outcomes, share).all() or not movable.any():
+    if holds(numeric, stage, state, start, outcomes, share).all():
         return start
     # Controls leave their bounds last of all: that can cost a fixed charge.
     for free in (movable & (start > lower) & (start < upper), movable):
         point = start
         for _ in range(NEWTON_STEPS * free.any()):
-            point = _newton_step(numeric, stage, state, point, outcomes, free, size)
-            if point is None or (np.abs(point - start) > reach).any():
+            moved = _newton_step(numeric, stage, state, point, outcomes, free, size)
+            if moved is None or (np.abs(moved - start) > reach).any():
                 break
+            point = moved
             if holds(numeric, stage, state, point, outcomes, share).all():
                 return point
         if holds(numeric, stage, state, start, outcomes).all():
-            break
-    return start
+            return start
+    return None
 
 
 def repaired(numeric: Numeric, stage: int, states: Array, controls: Array, noise: Array) -> Array:
@@ -206,7 +207,8 @@ def repaired(numeric: Numeric, stage: int, states: Array, controls: Array, noise
     fine = holds(numeric, stage, states[:, None], controls[:, None], outcomes).all(axis=1)
     controls = controls.copy()
     for i in np.flatnonzero(~fine | bool(numeric.jumps)):
-        controls[i] = repair(numeric, stage, states[i], controls[i], outcomes[i])
+        if (found := repair(numeric, stage, states[i], controls[i], outcomes[i])) is not None:
+            controls[i] = found
     return controls
 
 

@@ -3,42 +3,25 @@
 from __future__ import annotations
 
 import threading
-import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from momentddp.policy.tree import Form, Tree
-from momentddp.policy.tree_search import TOLERANCE, Instance, Point, Search
-from momentddp.reductions.numeric import Numeric, unobserved
-from momentddp.reductions.outcomes import nodes, probes, stage_laws
-from momentddp.reductions.table import Table
+from momentddp.policy.feasibility import margins, possible_noise, repair
+from momentddp.policy.instance import MAX_LEAVES, Scaling, instance
+from momentddp.policy.plant import FINE_CELLS, Plant
+from momentddp.policy.quadrature import Rule, is_continuous
+from momentddp.policy.refinement import descend
+from momentddp.policy.tree_search import TOLERANCE, Point, Search
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
-CELLS = 8  # of continuous noise, each with two nodes
-MAX_LEAVES = 64  # beyond this, later noise is replaced by its most central outcome
+CLEAN = 1e-8  # a decision that misses by a larger share of its terms is repaired; IPOPT's do not
+WALK = 50  # steps to neighbouring integers, when a decision is refined
 
 _lock = threading.RLock()  # casadi's expressions are not safe in threads
-_trees: dict[tuple[str, int, Form], Tree] = {}
-
-
-@dataclass(frozen=True, eq=False)
-class Plant:
-    """What a policy knows of the model. No feasible move leaves the box of its stage.
-
-    `lower` and `upper` are (horizon + 1, states + controls), as the tables' offsets. The `token`
-    lets a worker process keep its compiled trees from one task to the next.
-    """
-
-    numeric: Numeric
-    running: Table
-    final: Table
-    lower: Array
-    upper: Array
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 @dataclass(frozen=True)
@@ -47,7 +30,6 @@ class Decision:
 
     controls: Array
     value: float
-    violation: float
 
 
 class LookAhead:
@@ -55,214 +37,148 @@ class LookAhead:
 
     def __init__(self, plant: Plant, values: Sequence[CostToGo], depth: int = 1) -> None:
         self.plant, self.values, self.depth = plant, values, depth
-        self.model = plant.numeric.model
-        self._known: dict[tuple[int, bytes], Decision] = {}
-        self._nodes: dict[tuple[Any, ...], tuple[Array, Array]] = {}
-        self._noise: dict[tuple[Any, ...], tuple[Array, Array, int]] = {}
+        self.numeric, self.model = plant.numeric, plant.numeric.model
+        self._known: dict[tuple[int, int, bytes], Decision] = {}
+        self._shared: dict[tuple[int, bytes], Array] = {}
 
     def __call__(self, stage: int, states: Array, noise: Array) -> Array:
         controls = [self.decide(stage, *seen).controls for seen in zip(states, noise, strict=True)]
         return np.reshape(controls, (len(states), len(self.model.controls)))
 
-    def decide(self, stage: int, state: Array, noise: Array) -> Decision:
-        key = (stage, state.tobytes() + np.nan_to_num(noise).tobytes())
+    def decide(self, stage: int, state: Array, noise: Array, depth: int | None = None) -> Decision:
+        depth = min(depth or self.depth, len(self.values) - 1 - stage)
+        key = (stage, depth, state.tobytes() + np.nan_to_num(noise).tobytes())
         if key not in self._known:
-            with _lock:
-                for depth in dict.fromkeys((self.depth, 1)):  # the longer view is only a forecast
-                    instance, reading = self._instance(stage, state, noise, depth)
-                    self._known[key] = reading.decision(Search(instance).minimum())
-                    if np.isfinite(self._known[key].value):
-                        break
+            decision = self._searched(stage, state, noise, depth)
+            if depth == 1:
+                decision = self._refined(stage, state, noise, decision)
+            elif np.isinf(decision.value):  # the longer view is only a forecast
+                decision = self.decide(stage, state, noise, 1)
+            self._known[key] = decision
         return self._known[key]
 
-    def expected(self, stage: int, state: Array, quick: bool = False) -> float:
-        """The value of deciding from a state, before the observed noise is seen.
+    def responses(self, stage: int, state: Array, outcomes: Array, quick: bool) -> Array | None:
+        """Controls for each row of observed noise, looking one stage ahead; None if one has none.
 
         If `quick`, a smooth stage's outcomes share one run of IPOPT from one start. That is several
-        times faster, and can only err upward.
+        times faster, and may find worse controls than the policy's.
         """
-        weights, points = self._observed(stage)
-        tables = (self.plant.running, self.plant.final)
-        smooth = not any(table.kinks or table.integer.any() for table in tables)
-        if quick and smooth and 2 < len(weights) <= MAX_LEAVES:
-            with _lock:
-                instance, reading = self._instance(stage, state, None, 1)
-                value = reading.decision(Search(instance).polished(None)).value
-            if np.isfinite(value):
-                return value
-        return float(weights @ [self.decide(stage, state, point).value for point in points])
+        key = (stage, state.tobytes() + np.nan_to_num(outcomes).tobytes())
+        if quick and self.plant.smooth and 2 < len(outcomes) <= MAX_LEAVES:
+            if key not in self._shared:
+                with _lock:
+                    tree, scaling = instance(self.plant, self.values, stage, state, outcomes, 1)
+                    point = Search(tree).polished(None)
+                if point.violation <= TOLERANCE:
+                    self._shared[key] = scaling.controls(point.controls.reshape(len(outcomes), -1))
+            if key in self._shared:
+                return self._shared[key]
+        decisions = [self.decide(stage, state, noise, 1) for noise in outcomes]
+        if any(np.isinf(decision.value) for decision in decisions):
+            return None
+        return np.array([decision.controls for decision in decisions])
 
     def polish(self, stage: int, state: Array, noise: Array, controls: Array) -> Decision:
         """The locally best decision next to `controls`."""
         with _lock:
-            instance, reading = self._instance(stage, state, noise, 1)
-            start = (controls - reading.center) / np.where(reading.radius > 0, reading.radius, 1)
-            return reading.decision(Search(instance).polished(start))
+            tree, scaling = instance(self.plant, self.values, stage, state, noise[None], 1)
+            point = Search(tree).polished(scaling.point(controls))
+        controls = self._decision(stage, state, noise, scaling, point).controls
+        value = self.mean_cost(stage, state, controls, noise, self.plant.nodes(stage, False))
+        decision = Decision(controls, float(value) if np.isfinite(controls).all() else np.inf)
+        return self._refined(stage, state, noise, decision)
 
-    def _observed(self, stage: int) -> tuple[Array, Array]:
-        if (key := stage_laws(self.model, stage)) not in self._nodes:
-            self._nodes[key] = nodes(self.model, stage, True, CELLS)
-        return self._nodes[key]
-
-    def _outcomes(self, stage: int) -> tuple[Array, Array, int]:
-        """Rows of a weight and the noise's offsets: observed, and unobserved; and the probes."""
-        if (key := stage_laws(self.model, stage)) not in self._noise:
-            anchor = self._noise_anchor()
-            seen, drawn = (
-                np.c_[w, np.nan_to_num(p - anchor)]
-                for w, p in (self._observed(stage), nodes(self.model, stage, False, CELLS))
-            )
-            tests = np.nan_to_num(probes(self.model, stage, 9 if len(anchor) < 3 else 3) - anchor)
-            tests = tests[:0] if np.array_equal(tests, drawn[:, 1:]) else tests
-            self._noise[key] = (
-                seen,
-                np.vstack([drawn, np.c_[np.zeros(len(tests)), tests]]),
-                len(tests),
-            )
-        return self._noise[key]
-
-    def _noise_anchor(self) -> Array:
-        return self.plant.running.anchor[len(self.model.variables) :][
-            : len(self.model.noise_symbols)
-        ]
-
-    def _instance(
-        self, stage: int, state: Array, noise: Array | None, depth: int
-    ) -> tuple[Instance, _Reading]:
-        plant, model, table = self.plant, self.model, self.plant.running
-        states, known = len(model.states), len(model.variables)
-        stop = min(stage + depth, len(table.entries))
-        numbers: dict[Any, Any] = {
-            "state": state - table.anchor[:states],
-            "discount": model.discount,
-        }
-        levels, limits, leaves = [], [], 1
-        for level, t in enumerate(range(stage, stop)):
-            seen, drawn, tests = self._outcomes(t)
-            if not level and noise is not None:
-                seen = np.r_[1, np.nan_to_num(noise - self._noise_anchor())][None]
-            elif level and leaves * len(seen) * (len(drawn) - tests) > MAX_LEAVES:
-                seen, drawn, tests = _central(seen), _central(drawn), 0
-            leaves *= len(seen) * (len(drawn) - tests)
-            levels.append((len(seen), len(drawn) - tests, tests))
-            low, high = plant.lower[t, states:], plant.upper[t, states:]
-            numbers["observed", level], numbers["drawn", level] = seen, drawn
-            numbers["box", level] = np.array([high + low, high - low]) / 2
-            numbers["entries", level] = table.entries[t]
-            numbers["scales", level], limit = self._limits(table, t)
-            limits.append(limit)
-
-        future, level_cost = self.values[stop], 0.0
-        scale = plant.numeric.scales[0][0]
-        if stop == model.horizon:
-            form = Form(tuple(levels), True, 0, 0)
-            numbers["entries", len(levels)] = plant.final.entries[0]
-            numbers["scales", len(levels)], limit = self._limits(plant.final, stop)
+    def cost_ahead(self, stage: int, state: Array, controls: Array, noise: Array) -> Array:
+        """The stage's true cost plus the next value, minimising. The arrays broadcast."""
+        model, step = self.model, self.numeric.step(stage, state, controls, noise)
+        if stage + 1 == model.horizon:
+            future = model.sense * self.numeric.finish(step.state).cost
         else:
-            # Few sizes, so that few programs are compiled. The spare rows repeat, and bind nothing.
-            sizes = [
-                0
-                if not len(rows)
-                else 4 ** int(np.ceil(np.log2(len(rows)) / 2))
-                if len(rows) < 16
-                else -(-len(rows) // 16) * 16
-                for rows in (future.cuts, future.fences)
-            ]
-            form, level_cost = Form(tuple(levels), False, *sizes), float(future(state))
-            cuts = future.cuts - level_cost * (np.arange(len(future.basis)) == 0)
-            numbers["cuts"] = np.vstack(
-                [
-                    np.resize(rows, (size, len(future.basis)))
-                    for rows, size in zip((cuts, future.fences), sizes, strict=True)
-                ]
+            future = self.values[stage + 1](step.state)
+        return np.asarray(model.sense * step.cost + model.discount * future)
+
+    def mean_cost(
+        self, stage: int, state: Array, controls: Array, noise: Array, rule: Rule
+    ) -> Array:
+        """The mean of `cost_ahead` under a rule for the unobserved noise."""
+        weights, points = rule
+        noise = np.where(np.isnan(points), noise[..., None, :], points)
+        return self.cost_ahead(stage, state, controls[..., None, :], noise) @ weights
+
+    def _searched(self, stage: int, state: Array, noise: Array, depth: int) -> Decision:
+        """The tree's minimum. Where its tolerance can mislead, each candidate is repaired first."""
+        with _lock:
+            tree, scaling = instance(self.plant, self.values, stage, state, noise[None], depth)
+            if not self.numeric.jumps:
+                point = Search(tree).minimum()
+                decision = self._decision(stage, state, noise, scaling, point)
+                if np.isfinite(decision.value) or point.violation > TOLERANCE:
+                    return decision
+
+            def mend(point: Array) -> Array | None:
+                count = len(self.model.controls)
+                controls = self._repaired(stage, state, noise, scaling.controls(point[:count]))
+                return None if controls is None else np.r_[scaling.point(controls), point[count:]]
+
+            return self._decision(stage, state, noise, scaling, Search(tree, mend).minimum())
+
+    def _decision(
+        self, stage: int, state: Array, noise: Array, scaling: Scaling, point: Point
+    ) -> Decision:
+        controls = scaling.controls(point.controls[: len(self.model.controls)])
+        if point.violation <= TOLERANCE:
+            repaired = self._repaired(stage, state, noise, controls)
+            if repaired is not None:
+                return Decision(repaired, scaling.value(point.objective))
+        return Decision(np.full_like(controls, np.nan), np.inf)
+
+    def _repaired(self, stage: int, state: Array, noise: Array, controls: Array) -> Array | None:
+        outcomes = possible_noise(self.numeric, stage, noise)
+        return repair(self.numeric, stage, state, controls, outcomes, np.inf, CLEAN)
+
+    def _refined(self, stage: int, state: Array, noise: Array, decision: Decision) -> Decision:
+        """Under continuous unobserved noise, the best decision nearby by an accurate integral."""
+        if np.isinf(decision.value) or not is_continuous(self.model, stage, observed=False):
+            return decision
+        plant, count = self.plant, len(state)
+        rule = plant.nodes(stage, False, FINE_CELLS)
+        objective = partial(self.mean_cost, stage, state, noise=noise, rule=rule)
+        best = Decision(decision.controls, float(objective(decision.controls)))
+        if abs(best.value - decision.value) <= 1e-8 * abs(best.value):
+            return best
+        outcomes, whole = possible_noise(self.numeric, stage, noise), self.numeric.integer[count:]
+        anchor = plant.running.anchor[count : count + len(whole)]
+        lower, upper = plant.lower[stage, count:] + anchor, plant.upper[stage, count:] + anchor
+        step = 2e-3 if self.numeric.jumps else 1e-5  # over a jump, the rule is a staircase
+
+        def rows(points: Array) -> Array:
+            """The model's margins, and those of the next stage's box and feasibility cuts."""
+            ahead = self.numeric.step(stage, state, points[:, None], outcomes).state
+            future, offsets = self.values[stage + 1], ahead - plant.running.anchor[:count]
+            parts = (
+                margins(self.numeric, stage, state, points[:, None], outcomes),
+                offsets - plant.lower[stage + 1, :count],
+                plant.upper[stage + 1, :count] - offsets,
+                future.terms(ahead) @ future.fences.T,
             )
-            numbers["frame"] = np.array([future.center - table.anchor[:states], future.radius])
-            used = np.r_[np.arange(sizes[0]) < len(cuts), np.arange(sizes[1]) < len(future.fences)]
-            limit = np.array(
-                [np.where(used, 0, -np.inf), np.full(len(used), np.inf), np.zeros(len(used))]
-            )
-        numbers["scale"] = scale
-        tree = self._tree(form)
+            return np.concatenate(parts, axis=-1).reshape(len(points), -1)
 
-        radii = np.concatenate([numbers["box", level][1] for level in tree.levels])
-        integer = np.tile(table.integer[states:known], len(tree.levels)) & (radii > 0)
-        lower, upper, step = np.hstack([*limits, limit])[:, tree.sources]
-        instance = Instance(
-            tree,
-            np.concatenate([np.ravel(numbers[name]) for name in tree.slots]).astype(float),
-            lower=np.r_[-1.0 * (radii > 0), lower],
-            upper=np.r_[1.0 * (radii > 0), upper],
-            origin=np.r_[-np.ones(len(radii)), np.zeros(len(step))],
-            step=np.r_[integer / np.where(integer, radii, 1), step],
-        )
-        center, radius = numbers["box", 0]
-        offset = model.discount ** (stop - stage) * level_cost
-        return instance, _Reading(
-            center + table.anchor[states:known], radius, table.integer[states:known], scale, offset
-        )
+        def local(start: Array) -> Decision:
+            box = np.where(whole, start, lower), np.where(whole, start, upper)
+            found = descend(objective, rows, start, *box, step)
+            controls = self._repaired(stage, state, noise, found)
+            if controls is None or (rows(controls[None]) < floor).any():
+                return Decision(start, np.inf)
+            return Decision(controls, float(objective(controls)))
 
-    def _limits(self, table: Table, stage: int) -> tuple[Array, Array]:
-        """A scale for each row of a table; and its scaled lower limit, upper limit and step."""
-        plant, moves, final = self.plant, table.moves, table is self.plant.final
-        reach = np.maximum(-table.lower, table.upper)[0 if final else stage]
-        scales = (
-            abs(table.at(0 if final else stage))(reach)
-            if table.kinks
-            else np.ones(len(table.names))
-        )
-        scales[table.next_rows] = np.where(
-            table.integer[:moves], 1, (table.upper - table.lower)[0, :moves]
-        )
-        scales[table.constraint_rows] = plant.numeric.scales[final][1 + moves :]
-        scales[scales == 0] = 1
-        limits = np.tile([[-np.inf], [np.inf], [0]], len(scales))
-        if moves:
-            # Where the future narrows a state's range, stay just inside: it may jump at the edge.
-            lower, upper = plant.lower[stage + 1, :moves], plant.upper[stage + 1, :moves]
-            inset = 1e-9 * (upper - lower) * ~table.integer[:moves]
-            lower = lower + inset * (lower > table.lower[0, :moves])
-            upper = upper - inset * (upper < table.upper[0, :moves])
-            limits[:, table.next_rows] = lower, upper, table.integer[:moves]
-        for row, constraint in zip(table.constraint_rows, table.constraints, strict=True):
-            if constraint.holds_at(stage):
-                limits[:2, row] = 0, 0 if constraint.equality else np.inf
-        return scales, limits / scales
-
-    def _tree(self, form: Form) -> Tree:
-        plant, basis = self.plant, self.values[0].basis
-        key = (plant.token, len(basis), form)
-        if key not in _trees:
-            if len(_trees) >= 64:
-                del _trees[next(iter(_trees))]
-            hidden = unobserved(self.model)
-            _trees[key] = Tree(
-                form, plant.running, plant.final, basis, len(self.model.controls), hidden
-            )
-        return _trees[key]
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """Takes a tree's solution back to the user's units."""
-
-    center: Array
-    radius: Array
-    integer: Array
-    scale: float
-    offset: float
-
-    def decision(self, point: Point) -> Decision:
-        controls = self.center + self.radius * point.controls[: len(self.center)]
-        if point.violation > TOLERANCE:
-            return Decision(np.full_like(controls, np.nan), np.inf, point.violation)
-        controls = np.where(self.integer, controls.round() + 0.0, controls)
-        return Decision(controls, self.scale * point.objective + self.offset, point.violation)
-
-
-def _central(outcomes: Array) -> Array:
-    """The outcome nearest to the mean, with all the weight."""
-    weights, points = outcomes[:, 0], outcomes[:, 1:]
-    distance = np.square((points - weights @ points) / (np.ptp(points, axis=0) + 1e-300)).sum(
-        axis=1
-    )
-    return np.r_[1, points[np.where(weights > 0, distance, np.inf).argmin()]][None]
+        around = rows(np.array([best.controls, lower, upper]))
+        floor = np.minimum(around[0], 0) - CLEAN * np.ptp(around, axis=0)
+        best = min(best, local(best.controls), key=lambda d: d.value)
+        units = np.eye(len(whole))[whole & (upper > lower)]
+        for _ in range(WALK * bool(len(units))):
+            neighbours = np.clip(best.controls + np.vstack([units, -units]), lower, upper)
+            found = min(map(local, neighbours), key=lambda d: d.value)
+            if not found.value < best.value - 1e-9 * abs(best.value):
+                break
+            best = found
+        return best

@@ -14,6 +14,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from momentddp.reductions.numeric import TIE
 from momentddp.reductions.table import Table
 from polynomials import Array, Basis, Indices
 
@@ -178,14 +179,17 @@ class Tree:
         )
         first, terms = level * len(self.running.names), dict[int, Any]()
 
-        def value(row: int) -> Any:
-            total = casadi.SX(0)
+        def value(row: int, tied: bool = False) -> Any:
+            """If `tied`, a sum that is zero up to rounding is zero, as in the true model."""
+            total, size = casadi.SX(0), 0
             for entry in np.flatnonzero(table.places[0] == row):
                 term = table.places[1][entry]
                 if term not in terms:
                     terms[term] = _term(table.exponents[term], point, False)
                 total += entries[int(entry)] * terms[term]
-            return total
+                if tied:
+                    size += casadi.fabs(entries[int(entry)] * terms[term])
+            return total * (casadi.fabs(total) >= TIE * size) if tied else total
 
         def require(row: int, expression: Any) -> int:
             self._rows.append(expression / scales[row])
@@ -195,7 +199,8 @@ class Tree:
         for kink, pieces in zip(table.kinks, table.pieces, strict=True):
             use, total, free = Use(kink.shape == "cases"), 0, 1
             for piece in pieces:
-                tests, holds = [(row, kind, value(row)) for row, kind in piece.conditions], free
+                tied, holds = use.jumps and self._exact, free
+                tests = [(row, kind, value(row, tied)) for row, kind in piece.conditions]
                 for _, kind, test in tests:
                     holds = holds * (
                         test > 0 if kind == ">" else test == 0 if kind == "==" else test >= 0

@@ -7,7 +7,7 @@ their neighbours. Every point is judged by the true objective and constraints.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -57,8 +57,12 @@ class Job:
 
 
 class Search:
-    def __init__(self, instance: Instance) -> None:
-        self.instance, self.tree = instance, instance.tree
+    """`mend` takes a point that is feasible within tolerance to a truly feasible one, or None."""
+
+    def __init__(
+        self, instance: Instance, mend: Callable[[Array], Array | None] | None = None
+    ) -> None:
+        self.instance, self.tree, self.mend = instance, instance.tree, mend
         self.count = len(instance.lower) - len(self.tree.sources)
         self.free = (instance.upper > instance.lower)[: self.count]
         self.whole = np.flatnonzero(self.free & (instance.step[: self.count] > 0))
@@ -150,10 +154,24 @@ class Search:
         violation = excess.max(axis=1, initial=0)
         violation[~np.isfinite(objective + violation)] = np.inf
         merit = objective + 100 * violation
+        if self.mend is not None:
+            self._keep_mended(self.mend, points, np.where(violation <= TOLERANCE, merit, np.inf))
+            return np.nan_to_num(merit, nan=np.inf)
         for i in (np.where(violation <= TOLERANCE, merit, np.inf).argmin(), violation.argmin()):
             point = Point(points[i].copy(), objective[i], violation[i])
             self.best = min(self.best, point, key=lambda p: p.rank)
         return np.nan_to_num(merit, nan=np.inf)
+
+    def _keep_mended(
+        self, mend: Callable[[Array], Array | None], points: Array, merit: Array
+    ) -> None:
+        for i in np.argsort(merit, kind="stable"):
+            if not merit[i] < self.best.objective:
+                return
+            if (mended := mend(points[i])) is not None:
+                objective = self.tree.evaluate(mended[None], self.instance.parameters)[0][0]
+                if objective < self.best.objective:
+                    self.best = Point(mended, objective, 0.0)
 
     def _explore(self, samples: Array, starts: int) -> None:
         merit = self._judge(samples)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from momentddp.model import Model
-from momentddp.results.paths import paths_frame
+from momentddp.model import Discrete, Model
+from momentddp.policy.feasibility import FEASIBILITY
 from momentddp.policy.rollout import Trajectories
+from momentddp.results.paths import paths_frame
 from polynomials import Array
 
 if TYPE_CHECKING:
@@ -26,12 +28,27 @@ def relative_gap(cost: float, bound: float, sense: int, floor: float = 0.0) -> f
     return float(sense * (cost - bound) / size) if size else 0.0
 
 
+def beats(cost: float, bound: float, sense: int, size: float = 0.0) -> bool:
+    """Whether a cost is better than a bound by more than the paths' tolerance explains."""
+    return sense * (bound - cost) > FEASIBILITY * max(abs(cost), abs(bound), size)
+
+
+def contradiction(cost: float, bound: float) -> str:
+    return (
+        f"THE BOUND IS CONTRADICTED: a feasible policy's exact cost, {cost:.12g}, beats the bound "
+        f"{bound:.12g}. Trust neither figure, and please report this model as a bug."
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Paths of a policy. Its figures are statistical unless nothing in the model is random.
+    """Paths of a policy, and what they say of its expected cost.
 
-    `luck` is how much dearer than average each path's start is, by the first stage's value
-    function. It has mean zero, so taking it off the costs removes noise and adds no bias.
+    `luck` is each path's control variate: how much dearer than average its start and its noise
+    were, by the value functions. It has mean zero, so taking it off the costs adds no bias.
+    `bound` is a proof if `certified`, and else an estimate. Gaps are relative to at least `floor`.
+    `expected` is the cost over the whole scenario tree, if that was evaluated. `replayed` names
+    the noise that was recorded, and not drawn.
     """
 
     model: Model
@@ -39,6 +56,13 @@ class Simulation:
     bound: float = np.nan
     luck: Array | float = 0.0
     floor: float = 0.0
+    certified: bool = False
+    expected: float | None = None
+    replayed: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self._beaten and self.exact:
+            warnings.warn(contradiction(self.mean, self.bound), RuntimeWarning, stacklevel=3)
 
     @cached_property
     def costs(self) -> Array:
@@ -52,33 +76,45 @@ class Simulation:
 
     @property
     def mean(self) -> float:
-        """The estimate of the policy's expected cost."""
-        return float(np.mean(self.costs - self.luck))
+        """The policy's expected cost if `exact`, and else an unbiased estimate of it."""
+        if self.infeasible:
+            return self.model.sense * np.inf
+        return float(np.mean(self.costs - self.luck)) if self.expected is None else self.expected
 
     @property
     def stderr(self) -> float:
-        """The standard error of `mean`."""
+        """The standard error of `mean`; NaN where there is none, as for one sampled path."""
         if self.exact:
             return 0.0
-        if self.infeasible or len(self.costs) < 2:
+        if np.isinf(self.mean) or len(self.costs) < 2:
             return np.nan
         return float(np.std(self.costs - self.luck, ddof=1) / np.sqrt(len(self.costs)))
 
     @property
     def exact(self) -> bool:
-        """Whether every path is the same one, so that `mean` is no estimate."""
+        """Whether `mean` is no estimate: every scenario was evaluated, or there is only one."""
         starts = self.trajectories.states[:, 0]
-        fixed = all(
-            np.all(state.initial.support[0] == state.initial.support[1])
-            for state in self.model.states
-        )
+        fixed = all(np.ptp(state.initial.support) == 0 for state in self.model.states)
         same = fixed if len(starts) == 1 else not np.ptp(starts, axis=0).any()
-        return same and not self.model.noises
+        drawn = {symbol.name for symbol in self.model.noise_symbols} - set(self.replayed)
+        return self.expected is not None or (same and not drawn)
 
     @property
     def gap(self) -> float:
-        """How far `mean` is from `bound`, relatively: 0.001 is 0.1%."""
-        return relative_gap(self.mean, self.bound, self.model.sense, self.floor)
+        """How far `mean` is from `bound`, relatively: 0.001 is 0.1%.
+
+        From a certified bound it is never negative, and it is NaN if an exact cost beats that.
+        """
+        gap = relative_gap(self.mean, self.bound, self.model.sense, self.floor)
+        if not self.certified:
+            return gap
+        return np.nan if self._beaten and self.exact else abs(gap)
+
+    @property
+    def _beaten(self) -> bool:
+        paid = float(np.nansum(np.abs(self.trajectories.costs), axis=1).mean())
+        size = max(paid, 100 * self.floor)
+        return self.certified and beats(self.mean, self.bound, self.model.sense, size)
 
     @cached_property
     def paths(self) -> pd.DataFrame:
@@ -92,13 +128,62 @@ class Simulation:
         return plot_paths(self.model, self.paths)
 
     def __repr__(self) -> str:
-        count = len(self.costs)
-        if self.infeasible:
-            first = self.trajectories.failed_at[self.trajectories.failed_at >= 0].min()
-            return (
-                f"Simulation: no feasible move on {self.infeasible} of {count} paths, "
-                f"first at stage {first}"
-            )
-        kind = "exact" if self.exact else f"± {self.stderr:.2g}, statistical, {count} paths"
-        gap = "" if np.isnan(self.bound) else f"; gap {100 * self.gap:.3g}%"
-        return f"Simulation: policy cost {self.mean:.8g} ({kind}){gap}"
+        figure, basis, notes = describe(self)
+        if np.isinf(self.mean):
+            return f"Simulation: {basis}"
+        gap = "" if np.isnan(self.gap) else f"; gap {100 * self.gap:.3g}%"
+        kind = f"± {self.stderr:.2g}, {basis}" if "±" in figure else basis
+        return "\n".join([f"Simulation: policy cost {self.mean:.8g} ({kind}){gap}", *notes])
+
+
+def describe(simulation: Simulation) -> tuple[str, str, list[str]]:
+    """A simulation's figure, what that rests on, and sentences on why to doubt it."""
+    count, mean, failed = len(simulation.costs), simulation.mean, simulation.trajectories.failed_at
+    if simulation.infeasible:
+        where = (
+            f"{simulation.infeasible} of {count} paths, first at stage {failed[failed >= 0].min()}"
+        )
+        return "none", f"no feasible move on {where}", []
+    if np.isinf(mean):
+        return "none", f"no feasible move after an outcome that none of the {count} paths drew", []
+    if simulation.exact:
+        basis = "one replayed series" if simulation.replayed else "exact"
+        if simulation.expected is not None and simulation.model.noises:
+            basis = "exact, over the whole scenario tree"
+        notes = [contradiction(mean, simulation.bound)] if simulation._beaten else []
+        return f"{mean:.9g}", basis, notes
+    if count == 1:
+        return f"{mean:.9g}", "one sampled path, of unknown error", []
+    notes = _missed_outcomes(simulation)
+    if simulation._beaten:
+        notes.append(
+            "The estimate is beyond the certified bound, so it flatters the policy: draw more paths."
+        )
+    return f"{mean:.9g} ± {simulation.stderr:.2g}", f"statistical, {count} paths", notes
+
+
+def _missed_outcomes(simulation: Simulation) -> list[str]:
+    """A sentence for each finite noise with an outcome that no path met at some stage."""
+    draws, first, notes = simulation.trajectories.noise, 0, []
+    for noise in simulation.model.noises:
+        names, own = [s.name for s in noise.symbols], draws[..., first : first + len(noise.symbols)]
+        first += len(names)
+        if set(names) & set(simulation.replayed):
+            continue
+        for t, law in enumerate(noise.laws):
+            if not isinstance(law, Discrete):
+                continue
+            met = own[:, t] if simulation.model.horizon else own.reshape(-1, len(names))
+            seen, (values, chances) = set(map(tuple, met.tolist())), law.outcomes
+            values = values.reshape(len(values), -1).tolist()
+            missed = [(p, v) for p, v in zip(chances, values, strict=True) if tuple(v) not in seen]
+            if missed:
+                chance, value = min(missed)
+                outcome = ", ".join(f"{n} = {v:g}" for n, v in zip(names, value, strict=True))
+                more = f", or {len(missed) - 1} other outcome(s)" if len(missed) > 1 else ""
+                notes.append(
+                    f"No path drew the rare outcome {outcome} (probability {chance:.2g}) at stage "
+                    f"{t}{more}. The standard error leaves out what the sample has missed."
+                )
+                break
+    return notes

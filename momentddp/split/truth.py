@@ -34,12 +34,10 @@ def move(
     moved = None if last or numeric.jumps else advance(numeric, stage, state, control, noise)
     if moved is None or not moved.feasible:
         reach = REACH * problem.expanded.widths[len(state) : len(problem.model.variables)]
-        control = repair(numeric, stage, state, control, noise[None], reach)
-        moved = advance(numeric, stage, state, control, noise)
-    end = finish(numeric, moved.state) if last else None
-    if not moved.feasible or (end is not None and not end.feasible):
-        return None
-    costs = np.array([moved.cost, 0.0 if end is None else end.cost])
+        if (repaired := repair(numeric, stage, state, control, noise[None], reach)) is None:
+            return None
+        moved = advance(numeric, stage, state, repaired, noise)
+    costs = np.array([moved.cost, finish(numeric, moved.state).cost if last else 0.0])
     return moved.control, problem.model.sense * costs, moved.state
 
 

@@ -90,4 +90,4 @@ def test_repair_finds_the_feasible_point_next_to_a_solvers(seed):
 def test_repair_removes_dust_and_no_real_miss():
     numeric = static(lambda u, v, b: v <= 1e8 * b)
     assert repair(numeric, 0, NONE, np.array([0, 1e-9, 0]), NONE[None]).tolist() == [0, 0, 0]
-    assert repair(numeric, 0, NONE, np.array([0, 1.0, 0]), NONE[None]).tolist() == [0, 1, 0]
+    assert repair(numeric, 0, NONE, np.array([0, 1.0, 0]), NONE[None]) is None

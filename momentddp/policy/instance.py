@@ -1,0 +1,139 @@
+"""The numbers of one look-ahead, laid out for its compiled scenario tree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from momentddp.policy.plant import Plant
+from momentddp.policy.tree import Form, Tree
+from momentddp.policy.tree_search import Instance
+from momentddp.reductions.numeric import unobserved
+from momentddp.relaxation.cuts import CostToGo
+from polynomials import Array, Basis
+
+MAX_LEAVES = 64  # beyond this, later noise is replaced by its most central outcome
+
+Numbers = dict[Any, Any]  # by the names of the tree's slots
+
+_trees: dict[tuple[str, int, Form], Tree] = {}
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Between a tree's first controls and objective, and the user's units."""
+
+    center: Array
+    radius: Array
+    integer: Array
+    scale: float
+    offset: float
+
+    def controls(self, point: Array) -> Array:
+        controls = self.center + self.radius * point
+        return np.where(self.integer, controls.round() + 0.0, controls)
+
+    def point(self, controls: Array) -> Array:
+        return (controls - self.center) / np.where(self.radius > 0, self.radius, np.inf)
+
+    def value(self, objective: float) -> float:
+        return self.scale * objective + self.offset
+
+
+def instance(
+    plant: Plant, values: Sequence[CostToGo], stage: int, state: Array, seen: Array, depth: int
+) -> tuple[Instance, Scaling]:
+    """`depth` stages from a state, with one first decision for each row of observed noise."""
+    model, table, stop = plant.numeric.model, plant.running, stage + depth
+    controls, scale = slice(len(state), len(model.variables)), plant.numeric.scales[0][0]
+    numbers = {
+        "state": state - table.anchor[: len(state)],
+        "discount": model.discount,
+        "scale": scale,
+    }
+    levels = _add_stages(numbers, plant, range(stage, stop), seen)
+    limits, level = [plant.limits(t)[1] for t in range(stage, stop)], 0.0
+    if stop == model.horizon:
+        form = Form(levels, True, 0, 0)
+        numbers["entries", depth] = plant.final.entries[0]
+        numbers["scales", depth], last = plant.limits(stop)
+    else:
+        future = values[stop]
+        form = Form(levels, False, _padded(len(future.cuts)), _padded(len(future.fences)))
+        numbers["frame"] = np.array([future.center - table.anchor[: len(state)], future.radius])
+        level = float(future(state))
+        last = _add_cuts(numbers, form, future, level)
+    tree = _tree(plant, values[0].basis, form)
+
+    radii = np.concatenate([numbers["box", own][1] for own in tree.levels])
+    integer = np.tile(table.integer[controls], len(tree.levels)) & (radii > 0)
+    lower, upper, step = np.hstack([*limits, last])[:, tree.sources]
+    filled = Instance(
+        tree,
+        np.concatenate([np.ravel(numbers[name]) for name in tree.slots]).astype(float),
+        lower=np.r_[-1.0 * (radii > 0), lower],
+        upper=np.r_[1.0 * (radii > 0), upper],
+        origin=np.r_[-np.ones(len(radii)), np.zeros(len(step))],
+        step=np.r_[integer / np.where(integer, radii, 1), step],
+    )
+    center, radius = numbers["box", 0]
+    offset = model.discount**depth * level
+    return filled, Scaling(
+        center + table.anchor[controls], radius, table.integer[controls], scale, offset
+    )
+
+
+def _add_stages(
+    numbers: Numbers, plant: Plant, stages: range, first: Array
+) -> tuple[tuple[int, int, int], ...]:
+    """Each stage's noise, box and coefficients. Returns the tree's `Form.levels`."""
+    levels, leaves, states = [], 1, plant.running.moves
+    for level, t in enumerate(stages):
+        seen, drawn, tests = plant.outcomes(t)
+        if not level:
+            seen = np.c_[np.full(len(first), 1 / len(first)), plant.offsets(first)]
+        elif leaves * len(seen) * (len(drawn) - tests) > MAX_LEAVES:
+            seen, drawn, tests = _central(seen), _central(drawn), 0
+        leaves *= len(seen) * (len(drawn) - tests)
+        levels.append((len(seen), len(drawn) - tests, tests))
+        low, high = plant.lower[t, states:], plant.upper[t, states:]
+        numbers["observed", level], numbers["drawn", level] = seen, drawn
+        numbers["box", level] = np.array([high + low, high - low]) / 2
+        numbers["entries", level] = plant.running.entries[t]
+        numbers["scales", level] = plant.limits(t)[0]
+    return tuple(levels)
+
+
+def _add_cuts(numbers: Numbers, form: Form, future: CostToGo, level: float) -> Array:
+    """The cuts less `level`, and the feasibility cuts. Returns their rows' limits."""
+    width = len(future.basis)
+    parts = (future.cuts - level * (np.arange(width) == 0), form.cuts), (future.fences, form.fences)
+    numbers["cuts"] = np.vstack([np.resize(rows, (size, width)) for rows, size in parts])
+    used = np.concatenate([np.arange(size) < len(rows) for rows, size in parts])
+    return np.array([np.where(used, 0, -np.inf), np.full(len(used), np.inf), np.zeros(len(used))])
+
+
+def _padded(count: int) -> int:
+    """One of few sizes, so that few programs are compiled. The spare rows bind nothing."""
+    return next((size for size in (0, 1, 4) if count <= size), -(-count // 16) * 16)
+
+
+def _tree(plant: Plant, basis: Basis, form: Form) -> Tree:
+    key, model = (plant.token, len(basis), form), plant.numeric.model
+    if key not in _trees:
+        if len(_trees) >= 64:
+            del _trees[next(iter(_trees))]
+        hidden = unobserved(model)
+        _trees[key] = Tree(form, plant.running, plant.final, basis, len(model.controls), hidden)
+    return _trees[key]
+
+
+def _central(outcomes: Array) -> Array:
+    """The outcome nearest to the mean, with all the weight."""
+    weights, points = outcomes[:, 0], outcomes[:, 1:]
+    offsets = (points - weights @ points) / (np.ptp(points, axis=0) + 1e-300)
+    distance = np.where(weights > 0, np.square(offsets).sum(axis=1), np.inf)
+    return np.r_[1, points[distance.argmin()]][None]

@@ -1,0 +1,58 @@
+"""The value functions as control variates.
+
+At each stage, a path's noise makes its cost plus the next value larger or smaller than was to be
+expected from its state. That surprise has mean zero, however poor the values are, so taking it off
+adds no bias. With exact values it leaves no variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentddp.policy.lookahead import LookAhead
+from momentddp.policy.quadrature import random_nodes
+from momentddp.reductions.numeric import unobserved
+from polynomials import Array
+
+OBSERVED_NODES = 16  # of continuous observed noise; each costs a decision
+UNOBSERVED_NODES, MOST_UNOBSERVED = 256, 4096  # these cost only an evaluation
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Up to `outcomes` of the observed noise are all decided; `quick` is as for `responses`."""
+
+    outcomes: int
+    quick: bool = True
+
+
+def surprise(
+    policy: LookAhead,
+    stage: int,
+    state: Array,
+    control: Array,
+    noise: Array,
+    effort: Effort,
+    rng: np.random.Generator,
+) -> float:
+    """Minimising, in the stage's money. It is -inf if some outcome has no feasible move here."""
+    model, hidden = policy.model, unobserved(policy.model)
+    rule = random_nodes(model, stage, False, UNOBSERVED_NODES, MOST_UNOBSERVED, rng)
+    total = 0.0
+    if len(rule[0]) > 1:
+        total += float(policy.cost_ahead(stage, state, control, noise))
+        total -= float(policy.mean_cost(stage, state, control, noise, rule))
+    weights, outcomes = random_nodes(model, stage, True, OBSERVED_NODES, effort.outcomes, rng)
+    if len(weights) > 1:
+        drawn = (outcomes == noise)[:, ~hidden].all(axis=1)
+        if not drawn.any():
+            outcomes = np.vstack([outcomes, np.where(hidden, np.nan, noise)])
+            weights, drawn = np.r_[weights, 0], np.r_[drawn, True]
+        controls = policy.responses(stage, state, outcomes, effort.quick)
+        if controls is None:
+            return -np.inf
+        values = policy.mean_cost(stage, state, controls, outcomes, rule)
+        total += values[drawn.argmax()] - weights @ values
+    return total if np.isfinite(total) else 0.0  # a rule may reach where the model has no value
