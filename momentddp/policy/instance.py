@@ -49,7 +49,7 @@ def instance(
     """`depth` stages from a state, with one first decision for each row of observed noise."""
     model, table, stop = plant.numeric.model, plant.running, stage + depth
     controls, scale = slice(len(state), len(model.variables)), plant.numeric.scales[0][0]
-    numbers = {
+    numbers: Numbers = {
         "state": state - table.anchor[: len(state)],
         "discount": model.discount,
         "scale": scale,

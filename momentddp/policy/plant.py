@@ -123,7 +123,7 @@ def _variation(table: Table, stage: int, widths: Array) -> Array:
     variation = np.bincount(rows, sizes * growth[terms], len(table.names))
     least, sloped = (
         np.full(len(variation), np.inf),
-        table.exponents.any(axis=1)[terms] & (sizes > 0),
+        table.exponents[terms].any(axis=1) & (sizes > 0),
     )
     np.minimum.at(least, rows[sloped], sizes[sloped])
     return np.where(variation > 0, variation, np.where(least < np.inf, least, 1))

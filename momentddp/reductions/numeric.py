@@ -55,7 +55,7 @@ def vectorised(
 ) -> Callable[[Array], Array]:
     """A function from arrays of shape (..., symbols) to (..., expressions).
 
-    Where a comparison holds one of the `rounded` symbols, sides that agree up to rounding are equal.
+    In a comparison that holds a `rounded` symbol, sides that agree up to rounding are equal.
     """
     for expression in expressions:
         for call in expression.atoms(sympy.core.function.AppliedUndef):

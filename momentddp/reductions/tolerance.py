@@ -33,7 +33,8 @@ def propagate(node: sympy.Expr, point: Point) -> tuple[Array, Array]:
         return _active_piece(node, point)
     values, errors = zip(*(propagate(argument, point) for argument in node.args), strict=True)
     if node.is_Add:
-        return sum(values), sum(errors) + ROUNDING * sum(map(np.abs, values))
+        rounding = ROUNDING * sum(map(np.abs, values))
+        return np.asarray(sum(values)), np.asarray(sum(errors) + rounding)
     if node.is_Mul:
         value, error = values[0], errors[0]
         for factor, own in zip(values[1:], errors[1:], strict=True):

@@ -175,8 +175,8 @@ def _missed_outcomes(simulation: Simulation) -> list[str]:
                 continue
             met = own[:, t] if simulation.model.horizon else own.reshape(-1, len(names))
             seen, (values, chances) = set(map(tuple, met.tolist())), law.outcomes
-            values = values.reshape(len(values), -1).tolist()
-            missed = [(p, v) for p, v in zip(chances, values, strict=True) if tuple(v) not in seen]
+            rows = values.reshape(len(values), -1).tolist()
+            missed = [(p, v) for p, v in zip(chances, rows, strict=True) if tuple(v) not in seen]
             if missed:
                 chance, value = min(missed)
                 outcome = ", ".join(f"{n} = {v:g}" for n, v in zip(names, value, strict=True))
