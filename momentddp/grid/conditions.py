@@ -9,37 +9,12 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.model.parts import Constraint, Control
+from momentddp.reductions.affine import affine
 
 TOLERANCE = 1e-9  # by which a condition may fail, as a share of its range
 MAX_IMPLIED = 200
 
 Bounds = Mapping[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]]
-
-
-def affine(
-    expression: sympy.Expr, unknowns: Set[sympy.Symbol]
-) -> tuple[dict[sympy.Symbol, sympy.Expr], sympy.Expr] | None:
-    """The slopes and the rest of an expression that is affine in the unknowns, as written."""
-    if not expression.free_symbols & unknowns:
-        return {}, expression
-    if expression.is_Symbol:
-        return {expression: sympy.S.One}, sympy.S.Zero
-    if expression.is_Add:
-        slopes: dict[sympy.Symbol, sympy.Expr] = {}
-        rests = []
-        for term in expression.args:
-            if (part := affine(term, unknowns)) is None:
-                return None
-            for symbol, slope in part[0].items():
-                slopes[symbol] = slopes.get(symbol, 0) + slope
-            rests.append(part[1])
-        return slopes, sympy.Add(*rests)
-    if expression.is_Mul:
-        varying = [factor for factor in expression.args if factor.free_symbols & unknowns]
-        if len(varying) == 1 and (part := affine(varying[0], unknowns)) is not None:
-            factor = sympy.Mul(*(f for f in expression.args if f != varying[0]))
-            return {symbol: factor * slope for symbol, slope in part[0].items()}, factor * part[1]
-    return None
 
 
 def between(

@@ -19,9 +19,10 @@ from momentddp.grid.resolution import fits_in_memory, refuse_if_too_large, resol
 from momentddp.grid.result import GridResult
 from momentddp.grid.stage import arrange
 from momentddp.model import Model, checks
-from momentddp.model.model import checked
+from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
 
+ACCEPTS = Accepts("solve_grid", noise=True, infinite_horizon=True, soft_bounds=True)
 ITERATIONS = {"policy": 200, "value": 100_000}
 
 
@@ -53,7 +54,7 @@ def solve_grid(
     An infinite horizon is solved by "policy" or "value" iteration, until the relative error is
     below `tol`. With a discount of 1 it minimises the average cost of a stage.
     """
-    model = checked(model)
+    model = ACCEPTS.checked(model)
     checks.choice(method, "`method`", ("auto", *ITERATIONS))
     if model.horizon is not None and method != "auto":
         raise ModelError(

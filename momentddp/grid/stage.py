@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -12,6 +12,7 @@ from momentddp.grid import conditions as rules
 from momentddp.model import Model
 from momentddp.model.parts import Constraint, Control, Noise, State
 from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.rows import rows_of
 from polynomials import Array
 
 
@@ -125,15 +126,13 @@ def _conditions(numeric: Numeric, last: frozenset[int]) -> list[Constraint]:
     model = numeric.model
     # Powers of two, so that models that differ only in their data share compiled code.
     running, final = (2 ** np.round(np.log2(scales)) for scales in numeric.scales)
-    conditions = [
-        replace(c, expression=c.expression / scale, name=f"constraint '{c.name}'")
-        for c, scale in zip(model.constraints, running[1 + len(model.states) :], strict=True)
-    ]
-    for c, scale in zip(model.terminal_constraints, final[1:], strict=True):
-        expression = c.expression.xreplace(_landings(model)) / scale
-        conditions.append(
-            Constraint(expression, c.equality, f"terminal constraint '{c.name}'", last)
-        )
+    rows = rows_of(model, terminal=False) + rows_of(model, terminal=True)
+    conditions = []
+    for row, scale in zip(rows, np.concatenate([running, final]), strict=True):
+        if row.role in (">=", "=="):
+            written = row.expression.xreplace(_landings(model)) if row.terminal else row.expression
+            stages = last if row.terminal else row.stages
+            conditions.append(Constraint(written / scale, row.role == "==", row.name, stages))
     for state in model.states:
         if state.outside == "forbid":
             move, name = model.transitions[state.symbol], f"state '{state.name}'"

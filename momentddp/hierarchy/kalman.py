@@ -9,9 +9,9 @@ import numpy as np
 import sympy
 
 from momentddp.errors import ModelError
-from momentddp.hierarchy.affine import affine, evaluator
 from momentddp.hierarchy.information import Information, moments
 from momentddp.model import Model, checks
+from momentddp.reductions.affine import evaluator, linear_parts
 from momentddp.reductions.numeric import unobserved, vectorised
 from polynomials import Array
 
@@ -117,7 +117,7 @@ def _sensors(model: Model, sensors: Any) -> tuple[list[sympy.Expr], Array]:
         output = checks.expression(named, "A sensor")
         for symbol in sorted(output.free_symbols - known, key=str):
             raise ModelError(f"'{symbol}' in sensor {key} is neither a state nor a parameter.")
-        affine(output, list(states.values()), f"sensor {key}")
+        linear_parts(output, list(states.values()), f"sensor {key}")
         outputs.append(output)
         deviations.append(checks.number(deviation, f"The deviation of sensor {key}"))
         if deviations[-1] < 0:

@@ -14,8 +14,10 @@ from momentddp.hierarchy.loop import Rules, run_loop
 from momentddp.hierarchy.result import HierarchyResult, announced
 from momentddp.hierarchy.stages import Stages
 from momentddp.model import Model, checks
-from momentddp.model.model import checked
+from momentddp.reductions.accepts import Accepts
 from polynomials import Array
+
+ACCEPTS = Accepts("solve_hierarchy", noise=True)
 
 
 def solve_hierarchy(
@@ -38,7 +40,7 @@ def solve_hierarchy(
     The result is the run in which the parameters come true, and the start and the noise are at
     their means. Its `closed_loop` adds noise, sensors, forecasts and rescheduling.
     """
-    model = checked(model)
+    model = ACCEPTS.checked(model)
     design = _design(model, block, upper_step, lower_horizon, tail, gap)
     limit = np.inf if time_limit is None else checks.positive(time_limit, "`time_limit`")
     information = nominal(model)
@@ -93,8 +95,7 @@ def _design(
     model: Model, block: int, step: int | None, ahead: int | None, tail: bool, gap: float
 ) -> Design:
     horizon = model.horizon
-    if horizon is None:
-        raise ModelError("solve_hierarchy needs a finite horizon; solve_grid takes infinite ones.")
+    assert horizon is not None
     block = checks.count(block, "`block`, in stages,")
     step = block if step is None else checks.count(step, "`upper_step`, in stages,")
     if block % step:

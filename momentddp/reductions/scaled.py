@@ -9,11 +9,9 @@ import numpy as np
 
 from momentddp.model import Model
 from momentddp.reductions.kinks import Kink
-from momentddp.reductions.program.form import power_range, product_range, unit
+from momentddp.reductions.program.form import DOMINANCE, power_range, product_range, unit
 from momentddp.reductions.table import Table, tabulate
 from polynomials import Array, Indices, terms
-
-DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another
 
 
 @dataclass(frozen=True, eq=False)

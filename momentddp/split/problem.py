@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.errors import ModelError
 from momentddp.model import Model, checks
-from momentddp.model.model import checked
 from momentddp.policy.rollout import Trajectories, start_laws
+from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.program.subproblem import Window
 from momentddp.reductions.scaled import Expanded
@@ -51,30 +50,10 @@ class Problem:
 
 
 def prepare(model: Any, initial: Any, caller: str) -> Problem:
-    """Refuse what has no single trajectory, by name."""
-    model = checked(model)
-    if model.horizon is None:
-        raise ModelError(f"{caller} needs a finite horizon. solve_grid takes an infinite one.")
-    numeric = Numeric(model)
-    varies = (numeric.upper - numeric.lower).max(axis=0)[len(model.variables) :]
-    for i in np.flatnonzero(varies):
-        raise ModelError(
-            f"{caller} takes deterministic models, but '{model.noise_symbols[i]}' is noise. "
-            "Make it a parameter with its forecast, or use solve or solve_grid."
-        )
-    supports = np.reshape([law.support for law in start_laws(model, initial)], (-1, 2))
-    for state, (least, most) in zip(model.states, supports, strict=True):
-        if least < most:
-            raise ModelError(
-                f"{caller} needs one start, but that of state '{state.name}' is random. "
-                f"Give it a number, as in initial={{'{state.name}': {most:g}}}."
-            )
-        if state.outside != "forbid":
-            raise ModelError(
-                f"State '{state.name}' has outside={state.outside!r}, which is for solve_grid. "
-                f"For {caller}, clamp its dynamics with Min and Max, or widen its bounds."
-            )
-    return Problem(model, Expanded.of(model), numeric, supports[:, 0].astype(float))
+    accepts = Accepts(caller)
+    model = accepts.checked(model)
+    start = accepts.single_start(model, start_laws(model, initial))
+    return Problem(model, Expanded.of(model), Numeric(model), start)
 
 
 @dataclass(frozen=True)

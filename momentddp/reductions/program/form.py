@@ -11,6 +11,8 @@ from scipy import sparse
 
 from polynomials import Array, Indices
 
+DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another
+
 
 @dataclass(frozen=True, eq=False)
 class Program:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentddp.reductions.program.form import Draft, Program
-from momentddp.reductions.program.lifting import Lifting
+from momentddp.reductions.program.stage_rows import StageRows
 from momentddp.reductions.scaled import Expanded
 from polynomials import Array, Indices
 
@@ -64,7 +64,7 @@ def window(
 
     `terminal` adds the terminal cost, and the terminal constraints if `last` is the horizon.
     `boxes` replaces the states' bounds, as from `Expanded.reachable`. For `margins`, see
-    `Lifting.add_kinks`.
+    `StageRows.add_kinks`.
     """
     model, running, draft = expanded.model, expanded.running, Draft()
     stages, labels = np.arange(first, last), np.arange(first, last + 1)
@@ -77,11 +77,11 @@ def window(
         draft.lower[states[0]] = np.minimum(draft.lower[states[0]], point)
         draft.upper[states[0]] = np.maximum(draft.upper[states[0]], point)
         draft.integer[states[0]] = False
-    during = Lifting(draft, running, stages, stages, states[:-1])
+    during = StageRows(draft, running, stages, stages, states[:-1])
     dynamics, constraints = during.add_dynamics(states[1:]), during.add_constraints()
     parts, final_rows = [during], np.empty(0, int)
     if terminal:
-        parts.append(Lifting(draft, expanded.final, np.zeros(1, int), labels[-1:], states[-1:]))
+        parts.append(StageRows(draft, expanded.final, np.zeros(1, int), labels[-1:], states[-1:]))
         final_rows = parts[1].add_constraints(last == expanded.horizon)[0]
     constants = np.zeros(len(labels))
     for part in parts:

@@ -2,44 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 
 import numpy as np
 import sympy
 
-from momentddp.errors import ModelError
+from momentddp.reductions.accepts import UnfitTerm
 from momentddp.reductions.numeric import vectorised
 from polynomials import Array
 
 Square = tuple[sympy.Expr, sympy.Expr]  # weight · base²
 
 
-class NotLinear(ModelError):
-    def __init__(self, term: sympy.Expr, what: str, reason: str = "is not linear") -> None:
-        super().__init__(
-            f"The term {term!s:.200} in {what} {reason}. solve_hierarchy takes linear models, with "
-            "convex uses of Abs, Max and Min, and convex squares in the cost. Linearise it, or use "
-            "solve, solve_split or solve_grid."
-        )
-        self.term, self.what, self.reason = term, what, reason
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return ModelError, self.args
-
-
 def affine(
+    expression: sympy.Expr, unknowns: Set[sympy.Symbol]
+) -> tuple[dict[sympy.Symbol, sympy.Expr], sympy.Expr] | None:
+    """The slopes and the rest of an expression that is affine in the unknowns, as written."""
+    if not expression.free_symbols & unknowns:
+        return {}, expression
+    if expression.is_Symbol:
+        return {expression: sympy.S.One}, sympy.S.Zero
+    if expression.is_Pow and expression.exp.is_Number and float(expression.exp) == 1:
+        return affine(expression.base, unknowns)
+    if expression.is_Add:
+        slopes: dict[sympy.Symbol, sympy.Expr] = {}
+        rests = []
+        for term in expression.args:
+            if (part := affine(term, unknowns)) is None:
+                return None
+            for symbol, slope in part[0].items():
+                slopes[symbol] = slopes.get(symbol, 0) + slope
+            rests.append(part[1])
+        return slopes, sympy.Add(*rests)
+    if expression.is_Mul:
+        varying = [factor for factor in expression.args if factor.free_symbols & unknowns]
+        if len(varying) == 1 and (part := affine(varying[0], unknowns)) is not None:
+            factor = sympy.Mul(*(f for f in expression.args if f != varying[0]))
+            return {symbol: factor * slope for symbol, slope in part[0].items()}, factor * part[1]
+    return None
+
+
+def linear_parts(
     expression: sympy.Expr, variables: Sequence[sympy.Symbol], what: str
 ) -> tuple[sympy.Expr, dict[int, sympy.Expr]]:
-    """The constant, and the slopes by the variables' positions."""
-    present = expression.free_symbols & set(variables)
-    if _degree(expression, present) > 1:
+    """The constant, and the slopes by the variables' positions; or the refusal of a term."""
+    unknowns = set(variables)
+    parts = affine(expression, unknowns)
+    if parts is None:
         expression = sympy.expand(expression)  # higher terms may cancel
-        for term in sympy.Add.make_args(expression):
-            if _degree(term, present) > 1:
-                raise NotLinear(term, what)
-    slopes = {i: expression.diff(v) for i, v in enumerate(variables) if v in present}
-    constant = expression.xreplace(dict.fromkeys(present, sympy.S.Zero))
-    return constant, {i: slope for i, slope in slopes.items() if not slope.is_zero}
+        parts = affine(expression, unknowns)
+    if parts is None:
+        term = next(t for t in sympy.Add.make_args(expression) if affine(t, unknowns) is None)
+        raise UnfitTerm("linear", term, what, "is not linear")
+    slopes = ((i, parts[0].get(variable, sympy.S.Zero)) for i, variable in enumerate(variables))
+    return parts[1], {i: slope for i, slope in slopes if not slope.is_zero}
 
 
 def evaluator(
@@ -106,7 +122,7 @@ def _diagonalised(
         values, vectors = np.linalg.eigh(np.array(sympy.hessian(form, own), dtype=float) / 2)
         kept = np.abs(values) > 1e-12 * np.abs(values).max()
         if np.ptp(np.sign(values[kept])) or (weight == 1 and values[kept][0] < 0):
-            raise NotLinear(weight * form, what, "is not convex")
+            raise UnfitTerm("linear", weight * form, what, "is not convex")
         for value, vector in zip(values[kept], vectors.T[kept], strict=True):
             base = sympy.Add(*(float(c) * v for c, v in zip(vector, own, strict=True)))
             squares.append((float(value) * weight, base))

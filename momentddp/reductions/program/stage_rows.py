@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.reductions.program.form import Draft, Terms
+from momentddp.reductions.program.form import DOMINANCE, Draft, Terms
 from momentddp.reductions.scaled import Scaled
 from polynomials import Array, Indices
 
 
-class Lifting:
+class StageRows:
     """Adds `stages` of a table to a draft, with columns for controls, noise, kinks and monomials.
 
     `labels` are the stages that these columns belong to, and `states` the states' columns.
@@ -52,7 +52,7 @@ class Lifting:
         sizes = np.append(self.scaled.sizes[self.scaled.owned[row]], [size for _, size in minus])
         sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
         # Dividing by the largest would let tolerances swallow the others, as in u <= 1e6 * on.
-        typical = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() / 1e3)
+        typical = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() / DOMINANCE)
         factor = np.exp2(-np.round(np.log2(typical)))
         both = [*terms, *((columns, -size) for columns, size in minus)]
         return [(columns, factor * weights) for columns, weights in both], factor * constant

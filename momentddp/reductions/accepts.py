@@ -1,0 +1,91 @@
+"""What each method takes, and the refusal of all else, in the user's names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import sympy
+
+from momentddp.errors import ModelError
+from momentddp.model.model import Model, checked
+
+REMEDIES = {
+    "polynomial": (
+        "This method takes polynomials, and Abs, Min, Max and Piecewise of them. Fit a "
+        "polynomial, tie a new control to the term by an equality (for 1/x: Eq(v*x, 1)), "
+        "or use solve_grid, which takes any expression."
+    ),
+    "linear": (
+        "solve_hierarchy takes linear models, with convex uses of Abs, Max and Min, and convex "
+        "squares in the cost. Linearise it, or use solve, solve_split or solve_grid."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Accepts:
+    """What a `method` takes beyond a finite horizon, hard bounds and known data.
+
+    Which terms it takes follows from the form that it asks for: see `UnfitTerm`.
+    """
+
+    method: str
+    noise: bool = False
+    infinite_horizon: bool = False
+    soft_bounds: bool = False  # states whose `outside` is "clamp" or "extrapolate"
+
+    def checked(self, model: Any) -> Model:
+        """A complete copy of the model, or a `ModelError` that names what the method lacks."""
+        model = checked(model)
+        if model.horizon is None and not self.infinite_horizon:
+            raise ModelError(
+                f"{self.method} needs a finite horizon. For an infinite one, use solve_grid."
+            )
+        for state in model.states:
+            if state.outside != "forbid" and not self.soft_bounds:
+                raise ModelError(
+                    f"State '{state.name}' has outside={state.outside!r}, which only solve_grid "
+                    f"takes: {self.method} needs bounds that hold. Widen them, or clamp the "
+                    "dynamics with Min and Max."
+                )
+        if not self.noise and (symbol := _first_random(model)) is not None:
+            raise ModelError(
+                f"{self.method} takes deterministic models, but '{symbol}' is noise. "
+                "Make it a parameter with its forecast, or use solve or solve_grid."
+            )
+        return model
+
+    def single_start(self, model: Model, laws: Any) -> np.ndarray:
+        """The one point that the states' `laws` give, for a method that plans from it."""
+        ends = np.reshape([law.support for law in laws], (-1, 2)).astype(float)
+        for state, (least, most) in zip(model.states, ends, strict=True):
+            if least < most:
+                raise ModelError(
+                    f"{self.method} needs one start, but that of state '{state.name}' is random. "
+                    f"Give it a number, as in initial={{'{state.name}': {most:g}}}."
+                )
+        return ends[:, 0]
+
+
+class UnfitTerm(ModelError):
+    """A term that keeps a model from being reduced to a `form`."""
+
+    def __init__(
+        self, form: Literal["polynomial", "linear"], term: sympy.Expr, where: str, fault: str
+    ) -> None:
+        super().__init__(f"The term {term!s:.200} in {where} {fault}. {REMEDIES[form]}")
+        self.term, self.where, self.fault = term, where, fault
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ModelError, self.args
+
+
+def _first_random(model: Model) -> sympy.Symbol | None:
+    for noise in model.noises:
+        for law in dict.fromkeys(noise.laws):
+            varies = np.ravel(np.not_equal(*law.support))
+            if varies.any():
+                return noise.symbols[varies.argmax()]
+    return None
