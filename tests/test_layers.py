@@ -1,6 +1,7 @@
 """Imports point down the layers, and the public names exist."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import momentddp as md
@@ -21,6 +22,12 @@ LAYERS = [
     {"studies", "loading"},
     {"cli"},
     {"__main__"},
+]
+# Imports that still close a circle. The list may only shrink.
+BACK_EDGES = [
+    ("momentddp.model.model", "momentddp.model.latex"),
+    ("momentddp.ddp.wording", "momentddp.ddp.result"),
+    ("momentddp.cli.page", "momentddp.cli.report"),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -44,6 +51,24 @@ def test_imports_point_down():
     for path in (ROOT.parent / "polynomials").glob("*.py"):
         wrong += [path.name for name in imports(path) if name[0] == "momentddp"]
     assert not wrong
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_imports_go_in_a_circle():
+    """Imports inside functions, and those for the type checker, count too."""
+    paths = [*ROOT.rglob("*.py"), *(ROOT.parent / "polynomials").glob("*.py")]
+    modules = {module_name(path): path for path in paths if path != ROOT / "__init__.py"}
+    graph = {name: set() for name in modules}
+    for name, path in modules.items():
+        for parts in imports(path):
+            whole, home = ".".join(parts), ".".join(parts[:-1])
+            graph[name] |= {whole if whole in modules else home} & modules.keys()
+    for name, other in [*BACK_EDGES, *zip(modules, modules, strict=True)]:
+        graph.get(name, set()).discard(other)
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_the_public_names_resolve():

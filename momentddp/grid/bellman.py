@@ -2,7 +2,7 @@
 
     (T V)(x) = E_observed min_u E_unobserved [cost(x, u, w) + discount V(f(x, u, w))]
 
-States are in the order of `Stage.states`, exogenous first.
+States are in the order of `GridStage.states`, exogenous first.
 """
 
 from __future__ import annotations
@@ -21,9 +21,9 @@ from momentddp.grid import kernel
 from momentddp.grid.axes import cartesian, rows_matrix
 from momentddp.grid.codegen import Compiled, compile_stage
 from momentddp.grid.evaluation import Transitions
-from momentddp.grid.frontier import Frontier, Table, trace
+from momentddp.grid.frontier import Frontier, ValueTable, trace
 from momentddp.grid.resolution import Resolution
-from momentddp.grid.stage import Stage, describe, symbols_of
+from momentddp.grid.stage import GridStage, describe, symbols_of
 from momentddp.model.parts import Noise
 from momentddp.reductions.numeric import vectorised
 from polynomials import Array, Indices
@@ -54,7 +54,7 @@ class Backup:
 
 
 class Bellman:
-    def __init__(self, stage: Stage, resolution: Resolution, rule: Rule | None = None) -> None:
+    def __init__(self, stage: GridStage, resolution: Resolution, rule: Rule | None = None) -> None:
         self.stage, self.resolution, self.rule = stage, resolution, rule
         self.grid = resolution.grid(stage.states)
         self.exogenous, self.steered = map(resolution.grid, (stage.exogenous, stage.steered))
@@ -80,7 +80,9 @@ class Bellman:
         sources, source = np.unique(points[:, :count], axis=0, return_inverse=True)
         return Sites(points, sources, source.ravel())
 
-    def __call__(self, t: int, sites: Sites, future: Table, keep_controls: bool = False) -> Backup:
+    def __call__(
+        self, t: int, sites: Sites, future: ValueTable, keep_controls: bool = False
+    ) -> Backup:
         task = self._task(t, sites, future)
         seen, chances = self.outcomes(self.stage.observed, t)
         count = len(sites.points)
@@ -98,7 +100,7 @@ class Bellman:
         self._in_batches(work, count, len(seen), len(task.outcomes))
         return backup
 
-    def decide(self, t: int, known: Array, future: Table) -> tuple[Array, Array]:
+    def decide(self, t: int, known: Array, future: ValueTable) -> tuple[Array, Array]:
         """For rows of states and observed noise: the inputs with the best move, and its excess."""
         sites = self.sites(known[:, : len(self.order)])
         task, inputs = self._task(t, sites, future), self.inputs(t, known)
@@ -110,7 +112,7 @@ class Bellman:
         self._in_batches(work, len(known), 1, len(task.outcomes))
         return np.concatenate([inputs, best[:, 2:]], axis=1), best[:, 1]
 
-    def frontier(self, t: int, future: Table, excess: Array) -> Frontier:
+    def frontier(self, t: int, future: ValueTable, excess: Array) -> Frontier:
         """Which states have a move that stays within `future`, from the nodes' least excess."""
         return trace(self.grid, excess, lambda points: self(t, self.sites(points), future).excess)
 
@@ -118,7 +120,7 @@ class Bellman:
         return known if self.rule is None else np.hstack([known, self.rule(t, known)])
 
     def completed(self, t: int, decided: Array) -> Array:
-        """(rows × unobserved outcomes, `Stage.symbols`) from rows of inputs and moves."""
+        """(rows × unobserved outcomes, `GridStage.symbols`) from rows of inputs and moves."""
         return cartesian([decided, self.outcomes(self.stage.unobserved, t)[0], self.data[t, None]])
 
     def controls(self, t: int, decided: Array) -> Array:
@@ -181,19 +183,19 @@ class Bellman:
             index.reshape(shape), weight.reshape(shape) * chances, self.exogenous.size
         )
 
-    def _averaged(self, t: int, sources: Array, future: Table) -> Table:
+    def _averaged(self, t: int, sources: Array, future: ValueTable) -> ValueTable:
         """For each source, a table over the steered states: the mean value and the worst level."""
         shape = (self.exogenous.size, self.steered.size)
         values = (self._chain(t, sources) @ future.values.reshape(shape)).ravel()
         if future.levels is None:
-            return Table(values)
+            return ValueTable(values)
         levels, worst = future.levels.reshape(shape), np.full((len(sources), shape[1]), -np.inf)
         ends = self.drift(t, sources).reshape(len(sources), -1, sources.shape[1])
         for end in ends.transpose(1, 0, 2):
             worst = np.maximum(worst, self.exogenous.matrix(end, extrapolate=False) @ levels)
-        return Table(values, worst.ravel())
+        return ValueTable(values, worst.ravel())
 
-    def _task(self, t: int, sites: Sites, future: Table) -> kernel.Task:
+    def _task(self, t: int, sites: Sites, future: ValueTable) -> kernel.Task:
         future = self._averaged(t, sites.sources, future) if self.stage.exogenous else future
         values, levels = future.values, np.empty(0) if future.levels is None else future.levels
         controls = self._searched[t]

@@ -18,7 +18,7 @@ import numpy as np
 import sympy
 
 from momentddp.grid import conditions as rules
-from momentddp.grid.stage import Stage
+from momentddp.grid.stage import GridStage
 from momentddp.reductions.numeric import vectorised
 
 _ARRAY = numba.types.CPointer(numba.float64)
@@ -61,7 +61,7 @@ _COMPARISONS = {
 
 @dataclass(frozen=True)
 class Compiled:
-    """Both take z, the values of `Stage.symbols`.
+    """Both take z, the values of `GridStage.symbols`.
 
     `line(z, u, n, width, out)` tries n values u of the innermost control. The rows of `out`, each
     `width` long, get the cost, the worst excess over a condition, the residual of the curved
@@ -131,7 +131,7 @@ def _callback(node: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Any:
     return kind(lru_cache(4096)(lambda *values: function(np.array(values))[0]))
 
 
-def compile_stage(stage: Stage) -> Compiled:
+def compile_stage(stage: GridStage) -> Compiled:
     callbacks: list[Any] = []
     loads = [f"    v{i} = z[{i}]" for i in range(len(stage.symbols))]
     order = [control.symbol for control in stage.searched]
@@ -161,7 +161,7 @@ def compile_stage(stage: Stage) -> Compiled:
     )
 
 
-def _during(stage: Stage, block: _Block, value: str, stages: frozenset[int] | None) -> str:
+def _during(stage: GridStage, block: _Block, value: str, stages: frozenset[int] | None) -> str:
     """The value at those stages, and 0 at the others."""
     if stages is None:
         return value
@@ -170,7 +170,7 @@ def _during(stage: Stage, block: _Block, value: str, stages: frozenset[int] | No
     return block.let("{} if {} else 0.0", value, " * ".join(flags) + " > 0") if stages else "0.0"
 
 
-def _line(stage: Stage, block: _Block) -> _Block:
+def _line(stage: GridStage, block: _Block) -> _Block:
     excesses, residual = ["0.0"], "0.0"
     for condition in stage.conditions:
         value = _during(stage, block, block(condition.expression), condition.stages)

@@ -28,7 +28,7 @@ FEWEST_STEPS, MOST_STEPS = 8, 26  # bisections of a link
 
 
 @dataclass(frozen=True)
-class Table:
+class ValueTable:
     """A stage's cost-to-go on the grid. It holds where `levels`, if any, interpolates to <= 0."""
 
     values: Array
@@ -56,8 +56,10 @@ class Frontier:
     def points(self, grid: Grid) -> Array:
         return grid.nodes if self.levels is None else np.vstack([grid.nodes[self.nodes], self.edge])
 
-    def table(self, values: Array) -> Table:
-        return Table(values if self.extension is None else self.extension @ values, self.levels)
+    def table(self, values: Array) -> ValueTable:
+        return ValueTable(
+            values if self.extension is None else self.extension @ values, self.levels
+        )
 
 
 def everywhere(grid: Grid) -> Frontier:

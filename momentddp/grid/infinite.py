@@ -8,7 +8,6 @@ them. These bound the problem on the grid, and not the model.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +16,9 @@ from momentddp.errors import SolverError
 from momentddp.grid.bellman import Bellman
 from momentddp.grid.conditions import TOLERANCE
 from momentddp.grid.evaluation import DAMPING, correction
-from momentddp.grid.frontier import Frontier, Table, everywhere, trace
-from momentddp.grid.solution import Solution, require_feasible_start, start_of
+from momentddp.grid.frontier import Frontier, ValueTable, everywhere, trace
+from momentddp.grid.solution import ValueFunctions, require_feasible_start, start_of
+from momentddp.results.progress import Report
 from polynomials import Array
 
 PATIENCE = 6  # iterations without progress that end the rough search
@@ -32,9 +32,7 @@ class Stopping:
     time_limit: float
 
 
-def iterate(
-    bellman: Bellman, method: str, stopping: Stopping, report: Callable[[str], None]
-) -> Solution:
+def iterate(bellman: Bellman, method: str, stopping: Stopping, report: Report) -> ValueFunctions:
     """Search every state, then move V by the residual ("value") or to the policy's own value.
 
     A rough search does the early iterations. Only the full one can declare convergence.
@@ -74,7 +72,7 @@ def iterate(
         if not history:
             raise
         status = "interrupted"
-    return Solution([frontier.table(estimate)], np.array(history), method, status)
+    return ValueFunctions([frontier.table(estimate)], np.array(history), method, status)
 
 
 def _estimate(
@@ -116,10 +114,10 @@ def _viable(bellman: Bellman, rough: Bellman) -> Frontier:
     """The states that can stay feasible for ever: drop those without a move, until none is left."""
     grid = bellman.grid
     frontier, nodes = everywhere(grid), bellman.sites(grid.nodes)
-    if rough(0, nodes, Table(np.zeros(grid.size))).excess.max() <= TOLERANCE:
+    if rough(0, nodes, ValueTable(np.zeros(grid.size))).excess.max() <= TOLERANCE:
         return frontier
     for tracing in range(TRACINGS + grid.size + 1):
-        future = Table(np.zeros(grid.size), frontier.levels)
+        future = ValueTable(np.zeros(grid.size), frontier.levels)
         excess = bellman(0, nodes, future).excess
         if frontier.levels is not None:  # the set may only shrink
             excess = np.where(
@@ -130,5 +128,5 @@ def _viable(bellman: Bellman, rough: Bellman) -> Frontier:
             break
         exact = tracing < TRACINGS
         frontier = bellman.frontier(0, future, excess) if exact else trace(grid, excess, None)
-    require_feasible_start(bellman, Solution([future], np.empty(0), "value"))
+    require_feasible_start(bellman, ValueFunctions([future], np.empty(0), "value"))
     return frontier

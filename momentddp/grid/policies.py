@@ -10,7 +10,7 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.grid.bellman import Rule
-from momentddp.grid.stage import Stage, symbols_of
+from momentddp.grid.stage import GridStage, symbols_of
 from momentddp.model import Model, checks
 from momentddp.model.parts import Constraint
 from momentddp.reductions.numeric import by_name
@@ -38,7 +38,7 @@ def constrained(model: Model, policy: Any) -> Model:
     return result
 
 
-def as_rule(stage: Stage, policy: Callable[[int, dict[str, Array]], Any]) -> Rule:
+def as_rule(stage: GridStage, policy: Callable[[int, dict[str, Array]], Any]) -> Rule:
     """The user's function of dicts, as one of arrays."""
     known = [state.name for state in stage.states] + [w.name for w in symbols_of(stage.observed)]
     names = [control.name for control in stage.model.controls]

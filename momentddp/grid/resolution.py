@@ -13,7 +13,7 @@ import psutil
 
 from momentddp.errors import ModelError
 from momentddp.grid.axes import Axis, Grid, cartesian
-from momentddp.grid.stage import Stage
+from momentddp.grid.stage import GridStage
 from momentddp.model import Discrete, Law, checks
 from momentddp.model.parts import Control, Noise, State
 from momentddp.reductions.numeric import by_name
@@ -39,7 +39,7 @@ class Resolution:
     def grid(self, states: Sequence[State]) -> Grid:
         return Grid(tuple(Axis(state, self.states[state.name]) for state in states))
 
-    def lattice(self, stage: Stage) -> list[int]:
+    def lattice(self, stage: GridStage) -> list[int]:
         """The most values that each searched control takes."""
         counts = [(self.controls.get(c.name, 1), c.integer) for c in stage.searched]
         return [n if whole or not self.skipped else (n >> self.skipped) + 2 for n, whole in counts]
@@ -49,7 +49,7 @@ class Resolution:
         width, cells = control.upper - control.lower, self.controls.get(control.name, 1) - 1
         return np.where(control.integer | (width == 0), 1, width / max(cells, 1) * 2**self.skipped)
 
-    def rough(self, stage: Stage) -> Resolution:
+    def rough(self, stage: GridStage) -> Resolution:
         """A far shorter search, which finds the same move where the cost has a single valley."""
         counts = [self.controls[c.name] for c in stage.searched if not c.integer]
         skipped = (min(counts, default=0) // ROUGH_POINTS).bit_length() - 1
@@ -59,7 +59,7 @@ class Resolution:
             else self
         )
 
-    def moves(self, stage: Stage) -> int:
+    def moves(self, stage: GridStage) -> int:
         """The most that one search tries."""
         continuous = sum(not control.integer for control in stage.searched)
         return prod(self.lattice(stage)) + (self.halvings * 3**continuous if continuous else 0)
@@ -94,7 +94,7 @@ def _rule(law: Law, count: int) -> tuple[Array, Array]:
     return np.append(values, law.support), np.append(chances, [0, 0])
 
 
-def resolve(stage: Stage, states: Any, controls: Any, noise: Any, refine: Any) -> Resolution:
+def resolve(stage: GridStage, states: Any, controls: Any, noise: Any, refine: Any) -> Resolution:
     """From the user's options, each a number or a dict by name."""
     model = stage.model
     searched = [control for control in model.controls if control in stage.searched]
@@ -156,7 +156,7 @@ def fits_in_memory(numbers: int) -> bool:
     return 8 * numbers <= 0.8 * psutil.virtual_memory().available
 
 
-def transition_size(stage: Stage, resolution: Resolution) -> int:
+def transition_size(stage: GridStage, resolution: Resolution) -> int:
     """The numbers that policy iteration holds, beyond those of value iteration."""
     outcomes = resolution.outcome_count(stage.observed + stage.unobserved)
     corners = corner_count(resolution.grid(stage.steered))
@@ -164,7 +164,7 @@ def transition_size(stage: Stage, resolution: Resolution) -> int:
 
 
 def refuse_if_too_large(
-    stage: Stage, resolution: Resolution, max_evaluations: float, transitions: bool
+    stage: GridStage, resolution: Resolution, max_evaluations: float, transitions: bool
 ) -> None:
     """Count in whole numbers, before anything is allocated."""
     horizon, count = stage.model.horizon, resolution.outcome_count

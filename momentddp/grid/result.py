@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,17 +12,19 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.grid import policies
 from momentddp.grid.bellman import Bellman
-from momentddp.grid.frontier import Table
+from momentddp.grid.frontier import ValueTable
 from momentddp.grid.resolution import refuse_if_too_large, resolve
-from momentddp.grid.solution import Solution, worst_start
-from momentddp.grid.stage import arrange, symbols_of
+from momentddp.grid.solution import ValueFunctions, worst_start
+from momentddp.grid.stage import arrange
 from momentddp.io import archive
 from momentddp.model import Model, checks
 from momentddp.policy.feasibility import FEASIBILITY, finish, repaired
 from momentddp.policy.rollout import draw, rollout, start_laws
-from momentddp.reductions.numeric import Numeric, by_name, state_array
+from momentddp.reductions.numeric import Numeric, by_name, state_array, unobserved
+from momentddp.results.base import BaseResult
+from momentddp.results.decisions import decisions
 from momentddp.results.simulation import Simulation
-from polynomials import Array
+from polynomials import Array, Indices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,29 +44,24 @@ class AverageSimulation(Simulation):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GridResult:
-    """Value functions on a grid and the policy that they give, in the user's units and sense."""
+class GridResult(BaseResult):
+    """Value functions on a grid, and the policy that they give.
+
+    `cost` is the expected objective from the start, on the grid: an estimate, so there is no
+    `bound`. For an infinite horizon without discount, it is the average over the stages.
+    """
 
     _numeric: Numeric
     _bellman: Bellman
-    _solution: Solution
+    _solution: ValueFunctions
 
-    @property
-    def model(self) -> Model:
-        return self._numeric.model
-
-    @property
-    def cost(self) -> float:
-        """The expected objective from the start, on the grid: an estimate, and not a bound.
-
-        For an infinite horizon without discount, it is the average over the stages.
-        """
-        return self.model.sense * float(self._solution.history[-1, 0]) + 0.0
-
-    @property
-    def status(self) -> str:
-        """One of "converged", "iteration_limit", "time_limit" and "interrupted"."""
-        return self._solution.status
+    @staticmethod
+    def of(
+        numeric: Numeric, bellman: Bellman, solution: ValueFunctions, seconds: float
+    ) -> GridResult:
+        model, status = numeric.model, solution.status
+        cost = model.sense * float(solution.history[-1, 0]) + 0.0
+        return GridResult(model, None, cost, status, seconds, numeric, bellman, solution)
 
     @property
     def axes(self) -> dict[str, Array]:
@@ -92,30 +89,12 @@ class GridResult:
         values = self._value(checks.stage(stage, self.model.horizon), rows)
         return values.reshape(points.shape[:-1]) if points.ndim > 1 else float(values[0])
 
-    def decide(self, stage: int, at: Any = None) -> dict[str, Any]:
-        """The controls by name, for a dict of states and observed noise; NaN where infeasible."""
-        if checks.stage(stage, self.model.horizon) == self.model.horizon:
-            raise ModelError(f"The last decision is made at stage {stage - 1}.")
-        seen = symbols_of(self._bellman.stage.observed)
-        names = [state.name for state in self._bellman.stage.states] + [w.name for w in seen]
-        if len(names) == 1 and at is not None and not hasattr(at, "items"):
-            at = {names[0]: at}
-        given = by_name({} if at is None else at, names, "state or observed noise")
-        for name in names:
-            if name not in given:
-                raise ModelError(f"A value for '{name}' is missing.")
-        try:
-            columns = np.broadcast_arrays(*(checks.numbers(given[n], f"'{n}'") for n in names))
-        except ValueError:
-            raise ModelError(f"The shapes of {', '.join(names)} do not match.") from None
-        shape = columns[0].shape if columns else ()
-        rows = np.reshape(columns, (len(names), int(np.prod(shape)))).T
-        controls, excess = self._decide(stage, rows)
-        controls[excess > FEASIBILITY] = np.nan
-        return {
-            control.name: column.reshape(shape) if shape else float(column[0])
-            for control, column in zip(self.model.controls, controls.T, strict=True)
-        }
+    def decide(self, stage: int, at: Any = None, *, errors: str | None = None) -> dict[str, Any]:
+        """The controls by name, for a dict of states and observed noise, as numbers or arrays.
+
+        Where no move is feasible they are NaN, unless `errors` is "raise".
+        """
+        return decisions(self.model, stage, at, partial(self._decide, stage), errors, "nan")
 
     def simulate(
         self,
@@ -142,11 +121,9 @@ class GridResult:
                 stages = min(STAGES, int(np.log(1e-6) / np.log(model.discount)) + 1)
         rng = np.random.default_rng(checks.count(seed, "The seed", 0))
         scenarios = draw(model, n, rng, initial=initial, stages=stages, recorded=noise)
-        seen = [model.noise_symbols.index(w) for w in symbols_of(self._bellman.stage.observed)]
 
         def act(t: int, states: Array, draws: Array) -> Array:
-            known = np.hstack([states[:, self._bellman.order], draws[:, seen]])
-            return repaired(self._numeric, t, states, self._decide(t, known)[0], draws)
+            return repaired(self._numeric, t, states, self._decide(t, states, draws)[0], draws)
 
         paths = rollout(self._numeric, act, scenarios)
         if model.horizon is None and model.discount == 1:
@@ -201,6 +178,7 @@ class GridResult:
             "axes": [state.name for state in bellman.stage.states],
             "method": solution.method,
             "status": solution.status,
+            "seconds": self.seconds,
             "function": bellman.rule is not None,
         }
         arrays = {
@@ -215,7 +193,8 @@ class GridResult:
 
     def __reduce__(self) -> tuple[Any, ...]:
         rule = None if self._bellman.rule is None else policies.unsaved
-        return _rebuilt, (self.model, self._bellman.resolution.options(), rule, self._solution)
+        points = self._bellman.resolution.options()
+        return _rebuilt, (self.model, points, rule, self._solution, self.seconds)
 
     def __repr__(self) -> str:
         model, solution = self.model, self._solution
@@ -243,29 +222,30 @@ class GridResult:
                 values[beyond > np.maximum(FEASIBILITY * np.abs(x), 1e-9)] = np.inf
         return model.sense * values + 0.0
 
-    def _decide(self, stage: int, known: Array) -> tuple[Array, Array]:
-        t = stage if self.model.horizon else 0
-        future = self._solution.future(t, self.model.horizon)
-        decided, excess = self._bellman.decide(t, known, future)
-        return self._bellman.controls(t, decided), excess
+    def _decide(self, stage: int, states: Array, noise: Array) -> tuple[Array, Indices]:
+        model, bellman, t = self.model, self._bellman, stage if self.model.horizon else 0
+        known = np.hstack([states[:, bellman.order], noise[:, ~unobserved(model)]])
+        decided, excess = bellman.decide(t, known, self._solution.future(t, model.horizon))
+        return bellman.controls(t, decided), excess <= FEASIBILITY
 
 
-def _rebuilt(model: Model, points: dict[str, Any], rule: Any, solution: Solution) -> GridResult:
+def _rebuilt(
+    model: Model, points: dict[str, Any], rule: Any, solution: ValueFunctions, seconds: float
+) -> GridResult:
     numeric = Numeric(model)
     stage = arrange(numeric, given=rule is not None)
-    resolution = resolve(stage, **points)
-    return GridResult(numeric, Bellman(stage, resolution, rule), solution)
+    return GridResult.of(numeric, Bellman(stage, resolve(stage, **points), rule), solution, seconds)
 
 
 def restore(saved: archive.Archive) -> GridResult:
     """The result that `GridResult.save` wrote. The search trusts its shapes, so check them."""
     meta, arrays = saved.meta, {name: a.astype(float) for name, a in saved.arrays.items()}
     levels = dict(zip(arrays["level_stages"].tolist(), arrays["levels"], strict=True))
-    tables = [Table(values, levels.get(t)) for t, values in enumerate(arrays["values"])]
-    solution = Solution(tables, arrays["history"], str(meta["method"]), str(meta["status"]))
-    result = _rebuilt(
-        saved.model, meta["points"], policies.unsaved if meta["function"] else None, solution
-    )
+    tables = [ValueTable(values, levels.get(t)) for t, values in enumerate(arrays["values"])]
+    solution = ValueFunctions(tables, arrays["history"], str(meta["method"]), str(meta["status"]))
+    rule = policies.unsaved if meta["function"] else None
+    seconds = float(meta.get("seconds", solution.history[-1, -1]))
+    result = _rebuilt(saved.model, meta["points"], rule, solution, seconds)
     stage, size = result._bellman.stage, result._bellman.grid.size
     if (
         meta["axes"] != [state.name for state in stage.states]
@@ -273,7 +253,6 @@ def restore(saved: archive.Archive) -> GridResult:
         or arrays["levels"].shape != (len(levels), size)
         or arrays["history"].shape[1:] != (4,)
         or not all(np.isfinite(arrays[name]).all() for name in ("values", "levels"))
-        or not len(arrays["history"])
     ):
         raise ValueError("its tables do not match its grid")
     refuse_if_too_large(stage, result._bellman.resolution, np.inf, transitions=False)

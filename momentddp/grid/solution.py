@@ -11,42 +11,52 @@ from momentddp.errors import InfeasibleError
 from momentddp.grid.axes import Grid, cartesian
 from momentddp.grid.bellman import Bellman
 from momentddp.grid.conditions import TOLERANCE
-from momentddp.grid.frontier import Table
+from momentddp.grid.frontier import ValueTable
 from momentddp.grid.stage import describe
 from momentddp.model import Law
 from momentddp.reductions.numeric import vectorised
 from polynomials import Array
 
 MAX_TRACED = 2000  # stages of an infinite horizon that a diagnosis follows
+REMEDY = (
+    "If the feasible states or moves are only thinner than a cell, use more points. If a state's "
+    'bounds are a mere range, declare it with outside="clamp" or "extrapolate".'
+)
 
 
 @dataclass(frozen=True)
-class Solution:
+class ValueFunctions:
     """`tables` has one entry a stage, or a single one. Costs are to be minimised.
 
     Each row of `history` has the cost from the start, its error on the grid, that error
     relatively, and the seconds so far.
     """
 
-    tables: list[Table]
+    tables: list[ValueTable]
     history: Array
     method: str
     status: str = "converged"
 
-    def table(self, t: int) -> Table:
+    def table(self, t: int) -> ValueTable:
         return self.tables[min(t, len(self.tables) - 1)]
 
-    def future(self, t: int, horizon: int | None) -> Table:
+    def future(self, t: int, horizon: int | None) -> ValueTable:
         """What stage t decides against. The last has the terminal cost in its own."""
         last = t + 1 == horizon
-        return Table(np.zeros_like(self.tables[0].values)) if last else self.table(t + 1)
+        return ValueTable(np.zeros_like(self.tables[0].values)) if last else self.table(t + 1)
+
+
+class InfeasibleOnGrid(InfeasibleError):
+    """The message follows the least infeasible moves from the state `start`."""
+
+    start: Array
 
 
 def start_of(grid: Grid) -> list[Law]:
     return [axis.state.initial for axis in grid.axes]
 
 
-def worst_start(grid: Grid, table: Table, laws: Sequence[Law]) -> Array | None:
+def worst_start(grid: Grid, table: ValueTable, laws: Sequence[Law]) -> Array | None:
     """A state that the laws can give and that is infeasible, if there is one."""
     if table.levels is None:
         return None
@@ -56,13 +66,13 @@ def worst_start(grid: Grid, table: Table, laws: Sequence[Law]) -> Array | None:
     return starts[excess.argmax()] if excess.max() > TOLERANCE else None
 
 
-def require_feasible_start(bellman: Bellman, solution: Solution) -> None:
+def require_feasible_start(bellman: Bellman, solution: ValueFunctions) -> None:
     """Or follow the least infeasible moves, under the worst noise, to the condition that fails."""
     stage, grid = bellman.stage, bellman.grid
     state = worst_start(grid, solution.tables[0], start_of(grid))
     if state is None:
         return
-    start = f" from {describe(stage.states, state)}" if stage.states else ""
+    start, origin = state, f" from {describe(stage.states, state)}" if stage.states else ""
     cause = "no move stays among the feasible states"
     for step in range(stage.model.horizon or MAX_TRACED):
         t = step if stage.model.horizon else 0
@@ -79,15 +89,13 @@ def require_feasible_start(bellman: Bellman, solution: Solution) -> None:
         state = ends[future.excess(grid, ends).argmax()]
         for i, axis in enumerate(grid.axes):
             state[i] = np.clip(state[i], axis.state.lower, axis.state.upper)
-    raise InfeasibleError(
-        f"The model is infeasible on this grid{start}: {cause}. If the feasible states or moves "
-        "are only thinner than a cell, use more points. If a state's bounds are a mere range, "
-        'declare it with outside="clamp" or "extrapolate".'
-    )
+    error = InfeasibleOnGrid(f"The model is infeasible on this grid{origin}: {cause}. {REMEDY}")
+    error.start = start[np.argsort(bellman.order)]
+    raise error
 
 
 def _broken(bellman: Bellman, t: int, rows: Array) -> str:
-    """Which conditions the rows of `Stage.symbols` break, in words."""
+    """Which conditions the rows of `GridStage.symbols` break, in words."""
     stage = bellman.stage
     active = [c for c in stage.conditions if c.holds_at(t) and not c.expression.is_zero]
     expressions = [stage.cost, *stage.moves, *(condition.expression for condition in active)]

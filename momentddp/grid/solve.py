@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Set
+from time import perf_counter
 from typing import Any
 
 import numpy as np
+import sympy
 
 from momentddp.errors import InfeasibleError, ModelError
 from momentddp.grid import policies
@@ -17,13 +17,19 @@ from momentddp.grid.finite import backward_induction
 from momentddp.grid.infinite import Stopping, iterate
 from momentddp.grid.resolution import fits_in_memory, refuse_if_too_large, resolve, transition_size
 from momentddp.grid.result import GridResult
+from momentddp.grid.solution import REMEDY, InfeasibleOnGrid
 from momentddp.grid.stage import arrange
 from momentddp.model import Model, checks
 from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.restrict import loosened, restricted
+from momentddp.results.diagnosis import diagnose
+from momentddp.results.progress import Display
 
 ACCEPTS = Accepts("solve_grid", noise=True, infinite_horizon=True, soft_bounds=True)
 ITERATIONS = {"policy": 200, "value": 100_000}
+MAX_EVALUATIONS = 1e11
+PROBE_EVALUATIONS = 2e9  # for each pass of a diagnosis: some seconds
 
 
 def solve_grid(
@@ -38,7 +44,7 @@ def solve_grid(
     tol: float = 1e-6,
     max_iterations: int | None = None,
     time_limit: float | None = None,
-    max_evaluations: float = 1e11,
+    max_evaluations: float = MAX_EVALUATIONS,
     progress: bool = True,
 ) -> GridResult:
     """Dynamic programming on a grid, with multilinear interpolation. Its cost is no bound.
@@ -54,7 +60,7 @@ def solve_grid(
     An infinite horizon is solved by "policy" or "value" iteration, until the relative error is
     below `tol`. With a discount of 1 it minimises the average cost of a stage.
     """
-    model = ACCEPTS.checked(model)
+    began, model = perf_counter(), ACCEPTS.checked(model)
     checks.choice(method, "`method`", ("auto", *ITERATIONS))
     if model.horizon is not None and method != "auto":
         raise ModelError(
@@ -79,15 +85,18 @@ def solve_grid(
     rule = policies.as_rule(stage, policy) if callable(policy) else None
     bellman = Bellman(stage, resolution, rule)
     try:
-        with _reporter(progress) as report:
+        with Display(progress).working("Grid DP") as report:
             if model.horizon is None:
                 solution = iterate(bellman, method, stopping, report)
             else:
                 solution = backward_induction(bellman, model.horizon, report)
-    except InfeasibleError as error:
+    except InfeasibleOnGrid as error:
         if policy is not None:
             raise InfeasibleError(f"The given policy cannot be followed. {error}") from None
-        raise
+        if model.horizon is None:
+            raise InfeasibleError(*error.args) from None
+        points = {"states": states, "controls": controls, "noise": noise, "refine": refine}
+        raise _diagnosis(model, error, **points) from None
     if solution.status == "iteration_limit" and max_iterations is None:
         warnings.warn(
             f"Grid DP stopped after {limit} iterations, at a relative error of "
@@ -95,16 +104,41 @@ def solve_grid(
             "that depends on the start never converges: discount it.",
             stacklevel=2,
         )
-    return GridResult(numeric, bellman, solution)
+    return GridResult.of(numeric, bellman, solution, perf_counter() - began)
 
 
-@contextmanager
-def _reporter(progress: bool) -> Iterator[Callable[[str], None]]:
-    """One line on a terminal, which is gone afterwards."""
-    if not (progress and sys.stderr and sys.stderr.isatty()):
-        yield lambda text: None
-        return
-    from rich.console import Console
+def backward_pass(
+    model: Model,
+    states: Any,
+    controls: Any,
+    noise: Any = 1,
+    refine: int | None = None,
+    max_evaluations: float = MAX_EVALUATIONS,
+) -> GridResult:
+    """A finite horizon, for our own callers: quiet, and with no diagnosis if it is infeasible."""
+    assert model.horizon is not None
+    began, numeric = perf_counter(), Numeric(model)
+    stage = arrange(numeric, given=False)
+    resolution = resolve(stage, states, controls, noise, refine)
+    budget = checks.positive(max_evaluations, "`max_evaluations`")
+    refuse_if_too_large(stage, resolution, budget, transitions=False)
+    bellman = Bellman(stage, resolution)
+    solution = backward_induction(bellman, model.horizon, lambda text: None)
+    return GridResult.of(numeric, bellman, solution, perf_counter() - began)
 
-    with Console(stderr=True).status("Grid DP") as status:
-        yield lambda text: status.update(f"Grid DP: {text}")
+
+def _diagnosis(model: Model, error: InfeasibleOnGrid, **points: Any) -> InfeasibleError:
+    """The grid's own test is a backward pass over the first stages."""
+
+    def refutes(stage: int, without: Set[str]) -> bool:
+        part = restricted(model, 0, min(stage + 1, model.horizon or 0), error.start)
+        if stage != model.horizon:
+            part.terminal_cost, part.terminal_constraints = sympy.S.Zero, ()
+        try:
+            backward_pass(loosened(part, without), max_evaluations=PROBE_EVALUATIONS, **points)
+        except (InfeasibleError, ModelError) as refusal:
+            return isinstance(refusal, InfeasibleError)
+        return False
+
+    footing = f"That is on this grid. {REMEDY}"
+    return diagnose(model, error.start, refutes, footing=footing, otherwise=str(error))

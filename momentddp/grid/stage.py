@@ -17,7 +17,7 @@ from polynomials import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class GridStage:
     """Minimise `cost` plus the value of the next state over `searched`, under `conditions`.
 
     The `exogenous` states move by themselves, under the noise `drivers`, so the mean of the next
@@ -69,7 +69,7 @@ def describe(states: Sequence[State], point: Array) -> str:
     return ", ".join(f"{state.name} = {x:g}" for state, x in zip(states, point, strict=True))
 
 
-def arrange(numeric: Numeric, given: bool) -> Stage:
+def arrange(numeric: Numeric, given: bool) -> GridStage:
     """With `given`, the controls are inputs, and nothing is left to search."""
     model = numeric.model
     last = frozenset([(model.horizon or 1) - 1])
@@ -101,7 +101,7 @@ def arrange(numeric: Numeric, given: bool) -> Stage:
     exogenous = _exogenous(model, moves)
     steered = tuple(state for state in model.states if state not in exogenous)
     used = [cost, *(moves[state] for state in steered), *(c.expression for c in conditions)]
-    return Stage(
+    return GridStage(
         model=model,
         exogenous=exogenous,
         steered=steered,

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from momentddp.hierarchy.problem import Problem
+from momentddp.hierarchy.problem import LevelProblem
 from momentddp.hierarchy.stages import Stages
 from polynomials import Array, Indices
 
@@ -22,12 +22,12 @@ from polynomials import Array, Indices
 class Coarse:
     """The fine problem's variables are `spread` z + `shift`, for a solution z of `problem`."""
 
-    problem: Problem
+    problem: LevelProblem
     spread: sparse.csr_array
     shift: Array
 
 
-def coarsen(stages: Stages, fine: Problem, edges: Indices, block: int) -> Coarse:
+def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> Coarse:
     """Steps run between the stages `edges`, and integer controls are held over each `block`.
 
     A control keeps its value at a stage where its bounds coincide.
@@ -72,7 +72,9 @@ def coarsen(stages: Stages, fine: Problem, edges: Indices, block: int) -> Coarse
         row_lower=row_lower[needed],
         row_upper=row_upper[needed],
     )
-    return Coarse(Problem(coarse, holding @ fine.squares, columns, rows[needed]), spread, shift)
+    return Coarse(
+        LevelProblem(coarse, holding @ fine.squares, columns, rows[needed]), spread, shift
+    )
 
 
 def _step_start(edges: Indices, when: Indices) -> Indices:
@@ -87,9 +89,9 @@ def _groups(labels: Indices, members: Indices) -> tuple[Indices, sparse.csr_arra
 
 
 def _eliminated(
-    fine: Problem, inner: Indices, moves: Indices, spread: sparse.csr_array, shift: Array
+    fine: LevelProblem, inner: Indices, moves: Indices, spread: sparse.csr_array, shift: Array
 ) -> tuple[sparse.csr_array, Array]:
-    """Solve the rows `moves` for the `inner` states.
+    """SolveRecord the rows `moves` for the `inner` states.
 
     They read z = M z + constants with a nilpotent M, and (I - M)⁻¹ = (I + M)(I + M²)(I + M⁴)...
     """

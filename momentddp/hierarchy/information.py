@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,6 +12,7 @@ import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
+from momentddp.model.parts import Parameter
 from momentddp.policy.rollout import draw, start_laws
 from momentddp.reductions.numeric import by_name, parameter_table
 from polynomials import Array, Indices
@@ -58,6 +60,14 @@ def nominal(model: Model) -> Information:
     start = np.array([moments(law)[0][0] for law in laws])
     start = np.where([state.integer for state in model.states], start.round(), start)
     return Information(start, laws, data, data, {}, np.zeros(data.shape[1], int))
+
+
+def at_mean_noise(model: Model) -> Model:
+    """The model that the nominal run plans for: each noise is a parameter, at its mean."""
+    certain, means = copy.copy(model), nominal(model).expected.T
+    certain.noises = ()
+    certain.parameters += tuple(map(Parameter, model.noise_symbols, means))
+    return certain
 
 
 def realised(

@@ -11,9 +11,10 @@ from time import perf_counter
 import numpy as np
 
 from momentddp.hierarchy.coarse import coarsen
-from momentddp.hierarchy.problem import Problem, fine_problem, joined
+from momentddp.hierarchy.problem import LevelProblem, fine_problem, joined
 from momentddp.hierarchy.squares import solve_quadratic
 from momentddp.hierarchy.stages import Stages
+from momentddp.reductions.program.form import Program
 from momentddp.solvers.highs import LinearSolver
 from momentddp.solvers.status import ProgramSolution
 from polynomials import Array, Indices
@@ -44,8 +45,8 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Solve:
-    """One solve: `status` is "optimal", "infeasible", "late", "failed", or "refined" if redone."""
+class SolveRecord:
+    """`status` is "optimal", "infeasible", "late", "failed", "interrupted", or "refined"."""
 
     stage: int
     level: str
@@ -65,7 +66,7 @@ def schedule(
     limit: float,
     *,
     first: bool = False,
-) -> Solve:
+) -> SolveRecord:
     """The upper level, from the start of a block to the horizon, within `limit` seconds.
 
     The `first` schedule has no plan to fall back on, so it takes the best that a late solve has.
@@ -80,14 +81,15 @@ def schedule(
     else:
         found = LinearSolver(problem.program, **SEARCH).solve(time_limit=left, gap=design.gap)
     seconds = perf_counter() - began
-    status = _status(found, seconds > limit and not first)
+    salvaged = first and found.status == "interrupted" and found.values is not None
+    status = "interrupted" if salvaged else _status(found, seconds > limit and not first)
     if found.values is None or (status != "optimal" and not first):
         cause = _conflict(stages, problem) if status == "infeasible" else ""
-        return Solve(stage, "upper", status, seconds, message=cause + ("" if first else KEPT))
+        return SolveRecord(stage, "upper", status, seconds, message=cause + ("" if first else KEPT))
     fine.read(stages, coarse.spread @ found.values + coarse.shift, plan, stage, stages.horizon)
     integer = stages.integer[: stages.declared]
     plan[:, integer] = plan[:, integer].round()
-    return Solve(stage, "upper", status, seconds, stages.model.sense * found.cost)
+    return SolveRecord(stage, "upper", status, seconds, stages.model.sense * found.cost)
 
 
 class LowerLevel:
@@ -103,12 +105,14 @@ class LowerLevel:
         self.reached = -1  # the stage up to which the last solution is in the plan
         self._first = self._last = self._expires = -1
         self._head, self._tail = _Cache(), _Cache()
-        self._whole: Problem
+        self._whole: LevelProblem
         self._solver: LinearSolver | None = None
-        self._loaded: Problem | None = None
+        self._loaded: LevelProblem | None = None
         self._values = np.empty(0)
 
-    def control(self, stage: int, state: Array, data: Array, plan: Array, limit: float) -> Solve:
+    def control(
+        self, stage: int, state: Array, data: Array, plan: Array, limit: float
+    ) -> SolveRecord:
         began = perf_counter()
         if stage > self._expires:
             self._refill(stage, state, limit)
@@ -126,10 +130,10 @@ class LowerLevel:
         if found.values is None or status != "optimal":
             self.reached = -1
             cause = _conflict(self.stages, problem, stage) if status == "infeasible" else ""
-            return Solve(stage, "lower", status, seconds, message=cause + KEPT)
+            return SolveRecord(stage, "lower", status, seconds, message=cause + KEPT)
         problem.read(self.stages, found.values, plan, stage, end)
         self.reached = end
-        return Solve(stage, "lower", status, seconds)
+        return SolveRecord(stage, "lower", status, seconds)
 
     def _refill(self, stage: int, state: Array, limit: float) -> None:
         stages, design = self.stages, self.design
@@ -146,7 +150,7 @@ class LowerLevel:
         if design.tail:
             self._last = int(design.edges[np.searchsorted(design.edges, self._last)])
 
-    def _problem(self, data: Array, plan: Array) -> Problem:
+    def _problem(self, data: Array, plan: Array) -> LevelProblem:
         """The stages on hand, rebuilt only where their data or their schedule has changed."""
         stages, design, horizon = self.stages, self.design, self.stages.horizon
         first, last = self._first, self._last
@@ -164,38 +168,22 @@ class LowerLevel:
                 self._whole = joined(self._fine, self._rest, discount)
         return self._whole
 
-    def _posed(self, whole: Problem, stage: int, end: int, state: Array) -> Problem:
+    def _posed(self, whole: LevelProblem, stage: int, end: int, state: Array) -> LevelProblem:
         """With the stages before `stage` frozen, and those from `end` on asleep."""
         stages = self.stages
         problem = whole.started(stages, stage, state)
         program, end = problem.program, end + (end == stages.horizon)
         when, j = np.divmod(problem.columns, stages.width)
         row_when, i = np.divmod(problem.rows, stages.height)
-        lower, upper = program.lower.copy(), program.upper.copy()
-        row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
         if stage > self._first:
-            # The past keeps its last values, and its rows say whatever leads on to this state.
-            past, held = when < stage, when <= stage
-            values = lower.copy()
-            values[past] = self._values[past] if self._carries(problem) else 0
-            lower[past] = upper[past] = values[past]
-            over = row_when < stage
-            activity = program.matrix @ np.where(held & (lower == upper), values, 0)
-            row_lower[over] = row_upper[over] = activity[over]
-        beyond = (when > end) & (j < stages.states)
-        lower[beyond], upper[beyond] = -np.inf, np.inf
-        program = replace(
-            program,
-            cost=np.where(when < end, program.cost, 0),
-            lower=lower,
-            upper=upper,
-            row_lower=row_lower,
-            row_upper=row_upper,
-        )
+            last = self._values if self._carries(problem) else np.zeros(len(when))
+            program = _frozen(program, last, when - stage, row_when < stage)
+        program = program.bounded((when > end) & (j < stages.states), -np.inf, np.inf)
+        program = replace(program, cost=np.where(when < end, program.cost, 0))
         asleep = (row_when >= end) & (i >= stages.states)
         return replace(problem, program=program).freed(asleep | problem.bygones(stages, stage))
 
-    def _carries(self, problem: Problem) -> bool:
+    def _carries(self, problem: LevelProblem) -> bool:
         """Whether the solver holds the same columns and rows."""
         old = self._loaded
         return (
@@ -204,7 +192,7 @@ class LowerLevel:
             and np.array_equal(old.rows, problem.rows)
         )
 
-    def _solve(self, problem: Problem, limit: float) -> ProgramSolution:
+    def _solve(self, problem: LevelProblem, limit: float) -> ProgramSolution:
         if problem.squares.any():
             return solve_quadratic(problem, limit)
         old, carried = self._loaded, self._carries(problem)
@@ -243,6 +231,19 @@ class _Cache:
         return not same
 
 
+def _frozen(program: Program, last: Array, ahead: Indices, over: Indices) -> Program:
+    """The past keeps its `last` values, and its rows, `over`, say whatever leads to the present.
+
+    `ahead` is each column's stage, counted from the present one.
+    """
+    past = ahead < 0
+    program = program.bounded(past, last[past], last[past])
+    known = (ahead <= 0) & (program.lower == program.upper)
+    activity = program.matrix @ np.where(known, program.lower, 0)
+    row_lower, row_upper = np.where(over, activity, [program.row_lower, program.row_upper])
+    return replace(program, row_lower=row_lower, row_upper=row_upper)
+
+
 def _places(keys: Indices, old: Indices) -> Indices:
     """Where each key stood before, or -1."""
     return np.where(np.isin(keys, old), np.searchsorted(old, keys), -1)
@@ -251,13 +252,15 @@ def _places(keys: Indices, old: Indices) -> Indices:
 def _status(found: ProgramSolution, late: bool) -> str:
     if found.status == "interrupted":
         raise KeyboardInterrupt
-    return "late" if late or found.status == "time_limit" else found.status
+    if late or found.status == "time_limit":
+        return "late"
+    return found.status if found.status in ("optimal", "infeasible") else "failed"
 
 
-def _conflict(stages: Stages, problem: Problem, since: int = 0) -> str:
+def _conflict(stages: Stages, problem: LevelProblem, since: int = 0) -> str:
     """What a proof of infeasibility rests on; empty if only the integers are to blame."""
     program = problem.program
-    solver = LinearSolver(replace(program, cost=0 * program.cost, integer=program.integer & False))
+    solver = LinearSolver(replace(program.costless(), integer=program.integer & False))
     ray = solver.ray() if _status(solver.solve(), False) == "infeasible" else None
     if ray is None:
         return ""

@@ -11,9 +11,10 @@ import numpy as np
 
 from momentddp.hierarchy.information import Information, nominal
 from momentddp.hierarchy.kalman import Observer
-from momentddp.hierarchy.levels import Design, LowerLevel, Solve, schedule
+from momentddp.hierarchy.levels import Design, LowerLevel, SolveRecord, schedule
 from momentddp.hierarchy.plant import Plant, Record
 from momentddp.hierarchy.stages import Stages
+from momentddp.results.progress import Report
 from polynomials import Array
 
 
@@ -31,44 +32,69 @@ class Rules:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ClosedLoop:
     record: Record
     estimates: Array  # (stages, states)
-    solves: tuple[Solve, ...]
+    solves: tuple[SolveRecord, ...]
+
+    @property
+    def status(self) -> str:
+        """The gravest thing that happened, as the status of a result."""
+        endings = {solve.status for solve in self.solves}
+        if "interrupted" in endings:
+            return "interrupted"
+        if len(self.record.breaches):
+            return "infeasible"
+        if "late" in endings:
+            return "time_limit"
+        return "converged" if endings <= {"optimal", "refined"} else "stalled"
 
 
-def run_loop(
-    stages: Stages,
-    design: Design,
-    plan: Array,
-    information: Information,
-    observer: Observer,
-    rules: Rules,
-) -> Run:
-    """Control the plant over the horizon. `plan` is the upper level's, for the nominal case."""
-    plant, lower, plan = Plant(stages.model, information), LowerLevel(stages, design), plan.copy()
-    estimates, solves = np.empty((stages.horizon, stages.states)), []
-    scheduled_for = steered_for = nominal(stages.model).expected
-    for k, data in enumerate(information.beliefs()):
+class Controller:
+    """The observer and both levels. `plan` is the upper level's, for the nominal case."""
+
+    def __init__(
+        self, stages: Stages, design: Design, plan: Array, observer: Observer, rules: Rules
+    ) -> None:
+        self.stages, self.design, self.observer, self.rules = stages, design, observer, rules
+        self.plan, self.lower = plan.copy(), LowerLevel(stages, design)
+        self.estimates, self.solves = np.empty((stages.horizon, stages.states)), list[SolveRecord]()
+        self.stopped = False  # it then follows the plan that it has
+        self._scheduled_for = self._steered_for = nominal(stages.model).expected
+
+    def control(self, k: int, state: Array, data: Array) -> Array:
+        """The controls at stage k, from what it sees of the true `state` and takes for `data`."""
         began = perf_counter()
-        state = estimates[k] = observer.measure(k, plant.state, data[k])
-        as_planned = np.all(np.abs(state - plan[k, : stages.states]) <= 1e-8 * stages.state_units)
+        self.estimates[k] = self.observer.measure(k, state, data[k])
+        if not self.stopped:
+            self._improve_plan(k, self.estimates[k], data, began)
+        return self.plan[k, self.stages.states :]
 
-        if k % design.block == 0:
-            moved = np.abs(data - scheduled_for)[k:]
+    def _improve_plan(self, k: int, state: Array, data: Array, began: float) -> None:
+        stages, rules, plan, lower = self.stages, self.rules, self.plan, self.lower
+        as_planned = np.all(np.abs(state - plan[k, : stages.states]) <= 1e-8 * stages.state_units)
+        if k % self.design.block == 0:
+            moved = np.abs(data - self._scheduled_for)[k:]
             outdated = k == 0 and (moved.any() or not as_planned)
             if outdated or (k and k in rules.times) or (moved > rules.thresholds).any():
-                solves.append(schedule(stages, design, k, state, data, plan, rules.upper_deadline))
-                began += solves[-1].seconds
-                if solves[-1].status == "optimal":
-                    scheduled_for, lower.reached = data, -1
+                solve = schedule(stages, self.design, k, state, data, plan, rules.upper_deadline)
+                self.solves.append(solve)
+                began += solve.seconds
+                if solve.status == "optimal":
+                    self._scheduled_for, lower.reached = data, -1
 
         # What is left of an optimal plan for the whole horizon is still optimal.
-        complete = lower.reached == stages.horizon and np.array_equal(data[k:], steered_for[k:])
-        if not (complete and as_planned):
-            solve, steered_for = lower.control(k, state, data, plan, rules.lower_deadline), data
-            solves.append(replace(solve, seconds=perf_counter() - began))
+        same_data = np.array_equal(data[k:], self._steered_for[k:])
+        if not (lower.reached == stages.horizon and same_data and as_planned):
+            solve = lower.control(k, state, data, plan, rules.lower_deadline)
+            self.solves.append(replace(solve, seconds=perf_counter() - began))
+            self._steered_for = data
 
-        control = plant.apply(k, plan[k, stages.states :])
-        observer.advance(k, control)
-    return Run(plant.finish(), estimates, tuple(solves))
+
+def run_loop(controller: Controller, information: Information, report: Report) -> ClosedLoop:
+    """Control the plant over the horizon."""
+    plant = Plant(controller.stages.model, information)
+    for k, data in enumerate(information.beliefs()):
+        report(f"controlling stage {k} of {len(data)}")
+        controller.observer.advance(k, plant.apply(k, controller.control(k, plant.state, data)))
+    return ClosedLoop(plant.finish(), controller.estimates, tuple(controller.solves))

@@ -15,7 +15,7 @@ NO_TERMS = np.empty((0, 3), int)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class LevelProblem:
     """Minimise the linear `program`'s cost plus Σ squares·z², in its first stage's money.
 
     `columns` and `rows` hold the keys of `Stages`, in rising order.
@@ -26,7 +26,7 @@ class Problem:
     columns: Indices
     rows: Indices
 
-    def started(self, stages: Stages, stage: int, state: Array) -> Problem:
+    def started(self, stages: Stages, stage: int, state: Array) -> LevelProblem:
         """From this state, which as an estimate may lie outside its bounds."""
         own = self.columns - stage * stages.width
         at = np.flatnonzero((own >= 0) & (own < stages.states))
@@ -34,11 +34,9 @@ class Problem:
         values = np.where(self.program.integer[at], values.round(), values)
         return replace(self, program=self.program.bounded(at, values, values))
 
-    def freed(self, rows: Indices) -> Problem:
+    def freed(self, rows: Indices) -> LevelProblem:
         """Without the rows in a mask, though they keep their places."""
-        lower = np.where(rows, -np.inf, self.program.row_lower)
-        upper = np.where(rows, np.inf, self.program.row_upper)
-        return replace(self, program=replace(self.program, row_lower=lower, row_upper=upper))
+        return replace(self, program=self.program.without(rows))
 
     def bygones(self, stages: Stages, stage: int) -> Indices:
         """The rows of `stage` that its state has settled: no control can mend them any more."""
@@ -55,7 +53,7 @@ class Problem:
 
 def fine_problem(
     stages: Stages, data: Array, first: int, last: int, plan: Array | None = None
-) -> Problem:
+) -> LevelProblem:
     """Stages first..last-1, and the terminal one if `last` is the horizon, from any state.
 
     With a `plan`, its integers are constants, and the rows that hold only them are left out.
@@ -82,6 +80,27 @@ def fine_problem(
     np.add.at(cost.T, stages.column_of[paid], entries[:, paid].T * discounts)
     active[:, -2:] = False
 
+    columns, rows = np.flatnonzero(used), np.flatnonzero(active)
+    program = Program(
+        cost=cost[used],
+        offset=float(constants[:, -2:].sum(axis=1) @ discounts),
+        lower=(stages.lower[when] / stages.units)[used],
+        upper=(stages.upper[when] / stages.units)[used],
+        integer=stages.integer[columns % width],
+        stage=first + columns // width,
+        matrix=_matrix(stages, entries, active, used),
+        row_lower=-constants[active],
+        row_upper=np.where(stages.equality, -constants, np.inf)[active],
+        products=NO_TERMS,
+        powers=NO_TERMS,
+    )
+    squares = (squares * stages.units**2 * discounts[:, None])[used]
+    return LevelProblem(program, squares, first * width + columns, first * stages.height + rows)
+
+
+def _matrix(stages: Stages, entries: Array, active: Indices, used: Indices) -> sparse.csr_array:
+    """The `active` rows on the `used` variables. All three arrays have a row a stage."""
+    width, states = stages.width, stages.states
     # Each row of the dynamics ends with -1 for the state of the next stage.
     row_of = np.append(stages.row_of, np.arange(states))
     column_of = np.append(stages.column_of, width + np.arange(states))
@@ -91,25 +110,10 @@ def fine_problem(
     t, e = t[kept], e[kept]
     row_at, column_at = np.cumsum(active) - 1, np.cumsum(used) - 1
     places = row_at[t * stages.height + row_of[e]], column_at[t * width + column_of[e]]
-    columns, rows = np.flatnonzero(used), np.flatnonzero(active)
-    program = Program(
-        cost=cost[used],
-        offset=float(constants[:, -2:].sum(axis=1) @ discounts),
-        lower=(stages.lower[when] / stages.units)[used],
-        upper=(stages.upper[when] / stages.units)[used],
-        integer=stages.integer[columns % width],
-        stage=first + columns // width,
-        matrix=sparse.csr_array((entries[t, e], places), (len(rows), len(columns))),
-        row_lower=-constants[active],
-        row_upper=np.where(stages.equality, -constants, np.inf)[active],
-        products=NO_TERMS,
-        powers=NO_TERMS,
-    )
-    squares = (squares * stages.units**2 * discounts[:, None])[used]
-    return Problem(program, squares, first * width + columns, first * stages.height + rows)
+    return sparse.csr_array((entries[t, e], places), (active.sum(), used.sum()))
 
 
-def joined(head: Problem, tail: Problem, discount: float) -> Problem:
+def joined(head: LevelProblem, tail: LevelProblem, discount: float) -> LevelProblem:
     """Two problems in a row; the head's last states are the tail's first."""
     shared = int(np.isin(tail.columns, head.columns).sum())
     before, after = len(head.columns) - shared, len(tail.columns) - shared
@@ -129,7 +133,7 @@ def joined(head: Problem, tail: Problem, discount: float) -> Problem:
         row_upper=np.append(a.row_upper, b.row_upper),
         **{n: both(getattr(a, n), getattr(b, n)) for n in ("lower", "upper", "integer", "stage")},
     )
-    return Problem(
+    return LevelProblem(
         program,
         both(head.squares, discount * tail.squares),
         both(head.columns, tail.columns),

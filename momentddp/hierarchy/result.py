@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
+from dataclasses import asdict, dataclass, fields
 from os import PathLike
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +15,15 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.hierarchy.information import realised
 from momentddp.hierarchy.kalman import KalmanFilter, Observer
-from momentddp.hierarchy.levels import Design, Solve
-from momentddp.hierarchy.loop import Rules, Run, run_loop
+from momentddp.hierarchy.levels import Design, SolveRecord
+from momentddp.hierarchy.loop import ClosedLoop, Controller, Rules, run_loop
 from momentddp.hierarchy.plant import Record, requirements
 from momentddp.hierarchy.stages import Stages
 from momentddp.io import archive
 from momentddp.model import Model, checks
 from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.numeric import by_name, vectorised
-from momentddp.results.paths import paths_frame
+from momentddp.results.base import PathResult
 from momentddp.results.simulation import Simulation
 from polynomials import Array
 
@@ -33,29 +33,32 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HierarchyResult:
-    """One run on the true model. The method is a heuristic, so there is no bound."""
+class HierarchyResult(PathResult):
+    """One run on the true model. The method is a heuristic, so there is no bound.
 
-    model: Model
+    `cost` is what the run paid, even if it was not `feasible`.
+    """
+
     _design: Design
     _plan: Array
-    _run: Run
+    _run: ClosedLoop
 
-    @property
-    def cost(self) -> float:
-        """What the run cost, or earned when maximising. See `feasible` before comparing it."""
-        costs = self._run.record.costs
-        return float(costs @ self.model.discount ** np.arange(len(costs)))
+    @staticmethod
+    def of(
+        model: Model, design: Design, plan: Array, run: ClosedLoop, seconds: float
+    ) -> HierarchyResult:
+        record = run.record
+        noise = record.data[:, : len(model.noise_symbols)]
+        failed_at = int(record.breaches[0, 0]) if len(record.breaches) else -1
+        parts = record.states, record.controls, noise, record.costs, failed_at
+        path = Trajectories(*(np.array([part]) for part in parts))
+        cost = float(record.costs @ model.discount ** np.arange(len(record.costs)))
+        return HierarchyResult(model, None, cost, run.status, seconds, path, design, plan, run)
 
     @property
     def feasible(self) -> bool:
         """Whether the run kept every bound and constraint."""
         return not len(self._run.record.breaches)
-
-    @cached_property
-    def paths(self) -> pd.DataFrame:
-        """A row for each stage, and a last one with the final state and the terminal cost."""
-        return paths_frame(self.model, self._trajectories())
 
     @property
     def schedule(self) -> pd.DataFrame:
@@ -117,7 +120,7 @@ class HierarchyResult:
         initial: Any = None,
         seed: int = 0,
     ) -> HierarchyResult:
-        """Run both levels on a draw of the start and the noise.
+        """ClosedLoop both levels on a draw of the start and the noise.
 
         The model's parameters are both the truth and the forecast, unless `actual` gives other
         series by name, or `forecasts` does by stage of issue and name. The controller knows the
@@ -128,6 +131,7 @@ class HierarchyResult:
         `reschedule_at`, and at the start of a block if the forecast of a parameter has moved by
         more than `reschedule_if[name]`. Deadlines are in seconds.
         """
+        began = perf_counter()
         model, rng = self.model, np.random.default_rng(checks.count(seed, "The seed", 0))
         information = realised(model, rng, initial, actual, forecasts, preview)
         observer = Observer() if sensors is None else KalmanFilter(model, sensors, information, rng)
@@ -138,21 +142,16 @@ class HierarchyResult:
             _deadline(lower_deadline, "`lower_deadline`"),
         )
         stages = Stages(model, information.expected)
-        run = run_loop(stages, self._design, self._plan, information, observer, rules)
-        return announced(replace(self, _run=run))
+        controller = Controller(stages, self._design, self._plan, observer, rules)
+        run = run_loop(controller, information, lambda text: None)
+        return announced(self.of(model, self._design, self._plan, run, perf_counter() - began))
 
     def simulate(self, n: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
         """`n` runs of `closed_loop`, with its options. One that breaks a constraint has failed."""
         n = checks.count(n, "The number of paths")
         seeds = np.random.default_rng(checks.count(seed, "The seed", 0)).integers(2**62, size=n)
-        runs = [self.closed_loop(seed=int(own), **options)._trajectories() for own in seeds]
+        runs = [self.closed_loop(seed=int(own), **options)._path for own in seeds]
         return Simulation(self.model, Trajectories.join(runs))
-
-    def plot(self) -> Figure:
-        """Each state, control and noise against the stage."""
-        from momentddp.plots.paths import plot_paths
-
-        return plot_paths(self.model, self.paths)
 
     def plot_schedule(self) -> Figure:
         """The integer controls, block by block."""
@@ -163,14 +162,14 @@ class HierarchyResult:
 
     def figures(self) -> dict[str, Callable[[], Figure]]:
         scheduled = any(control.integer for control in self.model.controls)
-        return {"paths": self.plot} | ({"schedule": self.plot_schedule} if scheduled else {})
+        return super().figures() | ({"schedule": self.plot_schedule} if scheduled else {})
 
     def save(self, path: str | PathLike[str]) -> None:
         """One file, which `momentddp.load` reads."""
         meta, solves = asdict(self._design), self._run.solves
         arrays = {"edges": meta.pop("edges"), "plan": self._plan, "estimates": self._run.estimates}
-        arrays |= asdict(self._run.record)
-        for field in fields(Solve):
+        arrays |= asdict(self._run.record) | {"seconds": self.seconds}
+        for field in fields(SolveRecord):
             arrays[f"solve_{field.name}"] = np.array([getattr(s, field.name) for s in solves])
         archive.write(path, "hierarchy", self.model, meta, arrays)
 
@@ -184,7 +183,7 @@ class HierarchyResult:
         return "\n".join([head, *self._troubles()])
 
     def _troubles(self) -> list[str]:
-        failed: dict[tuple[str, str], list[Solve]] = {}
+        failed: dict[tuple[str, str], list[SolveRecord]] = {}
         for solve in self._run.solves:
             if solve.status not in ("optimal", "refined"):
                 failed.setdefault((solve.level, solve.status), []).append(solve)
@@ -199,13 +198,6 @@ class HierarchyResult:
                 f"{amount:.3g} at stage {stage:.0f}. See .violations."
             )
         return lines
-
-    def _trajectories(self) -> Trajectories:
-        record = self._run.record
-        noise = record.data[:, : len(self.model.noise_symbols)]
-        failed_at = -1 if self.feasible else int(record.breaches[0, 0])
-        parts = record.states, record.controls, noise, record.costs, failed_at
-        return Trajectories(*(np.array([part]) for part in parts))
 
     def _times(self, stages: Any) -> set[int]:
         block, horizon = self._design.block, len(self._run.estimates)
@@ -239,11 +231,13 @@ def announced(result: HierarchyResult) -> HierarchyResult:
 def restore(saved: archive.Archive) -> HierarchyResult:
     arrays = saved.arrays
     record = Record(*(arrays[field.name] for field in fields(Record)))
-    columns = [arrays[f"solve_{field.name}"].tolist() for field in fields(Solve)]
-    solves = tuple(Solve(*row) for row in zip(*columns, strict=True))
-    design = Design(edges=arrays["edges"], **saved.meta)
-    run = Run(record, arrays["estimates"], solves)
-    return HierarchyResult(saved.model, design, arrays["plan"], run)
+    columns = [arrays[f"solve_{field.name}"].tolist() for field in fields(SolveRecord)]
+    solves = tuple(SolveRecord(*row) for row in zip(*columns, strict=True))
+    options = (saved.meta[name] for name in ("lower_horizon", "tail", "gap"))
+    design = Design(saved.meta["block"], arrays["edges"], *options)
+    seconds = float(arrays.get("seconds", arrays["solve_seconds"].sum()))
+    run = ClosedLoop(record, arrays["estimates"], solves)
+    return HierarchyResult.of(saved.model, design, arrays["plan"], run, seconds)
 
 
 def _deadline(seconds: float | None, what: str) -> float:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from time import perf_counter
 
 import numpy as np
 
-from momentddp.errors import InfeasibleError, ModelError, SolverError
-from momentddp.hierarchy.information import Information, nominal
+from momentddp.errors import ModelError, SolverError
+from momentddp.hierarchy.information import Information, at_mean_noise, nominal
 from momentddp.hierarchy.kalman import Observer
-from momentddp.hierarchy.levels import Design, Solve, schedule
-from momentddp.hierarchy.loop import Rules, run_loop
+from momentddp.hierarchy.levels import KEPT, Design, SolveRecord, schedule
+from momentddp.hierarchy.loop import ClosedLoop, Controller, Rules, run_loop
 from momentddp.hierarchy.result import HierarchyResult, announced
 from momentddp.hierarchy.stages import Stages
 from momentddp.model import Model, checks
 from momentddp.reductions.accepts import Accepts
+from momentddp.results.diagnosis import diagnose
+from momentddp.results.progress import Display, Report
 from polynomials import Array
 
 ACCEPTS = Accepts("solve_hierarchy", noise=True)
@@ -29,6 +32,7 @@ def solve_hierarchy(
     tail: bool = True,
     gap: float = 1e-6,
     time_limit: float | None = None,
+    progress: bool = True,
 ) -> HierarchyResult:
     """Schedule a linear model's integers by a coarse MILP, and control it by a fine LP.
 
@@ -38,33 +42,60 @@ def solve_hierarchy(
     on to the end in the upper level's steps, so that it spares a store that is needed later.
 
     The result is the run in which the parameters come true, and the start and the noise are at
-    their means. Its `closed_loop` adds noise, sensors, forecasts and rescheduling.
+    their means. Its `closed_loop` adds noise, sensors, forecasts and rescheduling. Once there is a
+    schedule, Ctrl-C returns the run that follows the best plan so far.
     """
-    model = ACCEPTS.checked(model)
+    began, model = perf_counter(), ACCEPTS.checked(model)
     design = _design(model, block, upper_step, lower_horizon, tail, gap)
     limit = np.inf if time_limit is None else checks.positive(time_limit, "`time_limit`")
     information = nominal(model)
     stages = Stages(model, information.expected)
-    solves: list[Solve] = []
-    while True:
-        design, plan = _first_schedule(stages, design, information, limit, solves)
-        run = run_loop(stages, design, plan, information, Observer(), Rules())
-        # Constraints that hold on average over a step may fail inside it: look closer there.
-        stuck = [solve.stage for solve in run.solves if solve.status == "infeasible"]
-        unclear = np.zeros(stages.horizon + 1, bool)
-        for stage in stuck:
-            unclear[stage : stage + design.lower_horizon] = True
-        edges = np.union1d(design.edges, np.flatnonzero(unclear))
-        if len(edges) == len(design.edges):
-            run = replace(run, solves=(*solves, *run.solves))
-            return announced(HierarchyResult(model, design, plan, run))
-        design = replace(design, edges=edges)
-        note = f"The lower level could not follow it from stage {stuck[0]}; took finer steps there."
-        solves[-1] = replace(solves[-1], status="refined", message=note)
+    solves: list[SolveRecord] = []
+    with Display(progress).working("Hierarchical control") as report:
+        while True:
+            report(f"scheduling {len(design.edges) - 1} steps")
+            design, plan = _first_schedule(stages, design, information, limit, solves)
+            controller = Controller(stages, design, plan, Observer(), Rules())
+            controller.stopped = solves[-1].status == "interrupted"
+            run = _nominal_run(controller, information, report)
+            stuck = [solve.stage for solve in run.solves if solve.status == "infeasible"]
+            finer = _finer_from(design, stuck)
+            if controller.stopped or len(finer.edges) == len(design.edges):
+                break
+            note = (
+                f"The lower level could not follow it from stage {stuck[0]}; "
+                "took finer steps there."
+            )
+            design, solves[-1] = finer, replace(solves[-1], status="refined", message=note)
+    run = replace(run, solves=(*solves, *run.solves))
+    return announced(HierarchyResult.of(model, design, plan, run, perf_counter() - began))
+
+
+def _nominal_run(controller: Controller, information: Information, report: Report) -> ClosedLoop:
+    """Nothing surprises, so after Ctrl-C the plan so far retraces the run and completes it."""
+    try:
+        return run_loop(controller, information, report)
+    except KeyboardInterrupt:
+        stage = controller.solves[-1].stage + 1 if controller.solves else 0
+        controller.solves.append(SolveRecord(stage, "lower", "interrupted", 0.0, message=KEPT))
+        controller.stopped = True
+        return run_loop(controller, information, report)
+
+
+def _finer_from(design: Design, stuck: list[int]) -> Design:
+    """Constraints that hold on average over a step may fail inside it: look closer there."""
+    unclear = np.zeros(design.edges[-1] + 1, bool)
+    for stage in stuck:
+        unclear[stage : stage + design.lower_horizon] = True
+    return replace(design, edges=np.union1d(design.edges, np.flatnonzero(unclear)))
 
 
 def _first_schedule(
-    stages: Stages, design: Design, information: Information, limit: float, solves: list[Solve]
+    stages: Stages,
+    design: Design,
+    information: Information,
+    limit: float,
+    solves: list[SolveRecord],
 ) -> tuple[Design, Array]:
     """Halve the steps while there is no schedule: only single stages prove that there is none."""
     plan = np.zeros((stages.horizon + 1, stages.declared))
@@ -82,10 +113,11 @@ def _first_schedule(
                 "`time_limit`, or narrow the widest bounds."
             )
         if len(design.edges) > stages.horizon:
-            raise InfeasibleError(
+            held = (
                 f"No plan is feasible with the integer controls held for {design.block} stage(s). "
                 + (solve.message.strip() or "Shorten `block`, or pay for a constraint in the cost.")
             )
+            raise diagnose(at_mean_noise(stages.model), start, otherwise=held)
         solves.append(replace(solve, status="refined", message="No schedule; halved the steps."))
         middles = (design.edges[:-1] + design.edges[1:]) // 2
         design = replace(design, edges=np.union1d(design.edges, middles))

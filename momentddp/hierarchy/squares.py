@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.hierarchy.problem import Problem
+from momentddp.hierarchy.problem import LevelProblem
 from momentddp.reductions.program.form import Draft
 from momentddp.solvers import clarabel
 from momentddp.solvers.scip import solve_global
 from momentddp.solvers.status import ProgramSolution
 
 
-def solve_quadratic(problem: Problem, time_limit: float, gap: float = 1e-6) -> ProgramSolution:
+def solve_quadratic(problem: LevelProblem, time_limit: float, gap: float = 1e-6) -> ProgramSolution:
     """A convex MIQP on SCIP, or a convex QP on Clarabel."""
     if not problem.program.integer.any():
         return clarabel.solve_quadratic(problem.program, problem.squares, time_limit=time_limit)

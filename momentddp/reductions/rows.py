@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import sympy
 
 from momentddp.model.model import Model
+from momentddp.model.parts import State
 from momentddp.reductions.kinks import Kink, lift_kinks
 
 SIDES = {"max": 1, "min": -1, "cases": 0}  # the sign of a kink less any of its pieces
@@ -47,6 +48,10 @@ def rows_of(model: Model, terminal: bool) -> list[Row]:
             own = constraints[place - first]
             rows.append(Row(written, "==" if own.equality else ">=", name, terminal, own.stages))
     return rows
+
+
+def bounds_name(state: State) -> str:
+    return f"the bounds of '{state.name}'"
 
 
 def lifted(rows: Sequence[Row], variables: Set[sympy.Symbol]) -> tuple[list[Row], list[Kink]]:

@@ -10,6 +10,7 @@ import numpy as np
 from momentddp.model import Model
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.program.form import DOMINANCE, power_range, product_range, unit
+from momentddp.reductions.rows import Row, nonconvex_kinks
 from momentddp.reductions.table import Table, tabulate
 from polynomials import Array, Indices, terms
 
@@ -61,6 +62,23 @@ class Scaled:
     def first_kink(self) -> int:
         return len(self.radius) - len(self.table.kinks)
 
+    @cached_property
+    def nonconvex_kinks(self) -> set[int]:
+        """By their places among the table's kinks, and at any stage."""
+        table, uses = self.table, []
+        roles = ["cost", *["next"] * table.moves]
+        roles += ["==" if constraint.equality else ">=" for constraint in table.constraints]
+        rows = [Row(0, role, "") for role in roles]
+        for kink, pieces in zip(table.kinks, table.pieces, strict=True):
+            for piece in pieces:
+                kinds = ["piece", *(kind for _, kind in piece.conditions)]
+                rows += [Row(0, kind, "", defines=kink.symbol) for kind in kinds]
+        for row, own in zip(rows, self.owned, strict=True):
+            for i, k in np.argwhere(self.exponents[own, self.first_kink :]).tolist():
+                values, alone = self.entries[:, own[i]], self.exponents[own[i]].sum() == 1
+                uses += [(k, row, s) for s in (1, -1) if not alone or (s * values > 0).any()]
+        return set(nonconvex_kinks(self.table.kinks, uses))
+
     def box(self, stages: Indices, states: tuple[Array, Array]) -> tuple[Array, Array]:
         """The range of each variable at `stages`, given those of the states."""
         lower, upper = (ends[stages] / self.radius for ends in (self.table.lower, self.table.upper))
@@ -68,13 +86,15 @@ class Scaled:
         lower[:, :count], upper[:, :count] = states
         kinks = zip(self.table.kinks, self.table.pieces, strict=True)
         for i, (kink, pieces) in enumerate(kinks, start=self.first_kink):
-            ends = np.array([self.span(piece.value, stages, lower, upper) for piece in pieces])
+            ends = np.array([self.range_of(piece.value, stages, lower, upper) for piece in pieces])
             low = ends[:, 0].max(axis=0) if kink.shape == "max" else ends[:, 0].min(axis=0)
             high = ends[:, 1].min(axis=0) if kink.shape == "min" else ends[:, 1].max(axis=0)
             lower[:, i], upper[:, i] = low / self.radius[i], high / self.radius[i]
         return lower, upper
 
-    def span(self, row: int, stages: Indices, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def range_of(
+        self, row: int, stages: Indices, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
         """Limits on a row at `stages`, on the boxes (stages, variables)."""
         own = self.owned[row]
         weights, exponents = self.entries[stages][:, own], self.exponents[own]
@@ -170,7 +190,9 @@ class Expanded:
         for i in range(last - first if len(start) else 0):
             stage = np.array([first + i])
             box = self.running.box(stage, (lower[i], upper[i]))
-            spans = [self.running.span(row, stage, *box) for row in self.running.table.next_rows]
+            spans = [
+                self.running.range_of(row, stage, *box) for row in self.running.table.next_rows
+            ]
             low, high = np.array(spans)[..., 0].T / self.state_units[1]
             lower[i + 1] = np.clip(low - rounding, least, most)
             upper[i + 1] = np.clip(high + rounding, least, most)

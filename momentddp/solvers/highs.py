@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -154,7 +153,7 @@ class LinearSolver:
     def ray(self) -> Array | None:
         """After "infeasible": row multipliers whose `lagrangian` is positive at zero cost."""
         _, exists, ray = self._highs.getDualRay()
-        blank = replace(self.program, cost=0 * self.program.cost, offset=0.0)
+        blank = self.program.costless()
         signed = (np.array(ray), -np.array(ray)) if exists else ()
         return next((y for y in signed if lagrangian(blank, y)[0] > 0), None)
 

@@ -1,92 +1,107 @@
-"""Split-horizon DDP: Algorithm 1 of Flamm, Eichler, Warrington and Lygeros, with fences."""
+"""Split-horizon DDP: Algorithm 1 of Flamm et al., with feasibility cuts."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 
 import numpy as np
 
 from momentddp.relaxation.cuts import CostToGo
+from momentddp.solvers.programs import LOCAL_NODES, STOPPED, Limits
 from momentddp.split.cuts import no_cuts
-from momentddp.split.exact import LOCAL_NODES, STOPPED
-from momentddp.split.problem import Limits, Outcome, Plan
-from momentddp.split.tail import Answer, Tail
+from momentddp.split.problem import PlanSolution, Trajectory
+from momentddp.split.tail import Tail, TailSolution
 from polynomials import Array
 
-Head = Callable[[CostToGo, Limits], Outcome]
+Head = Callable[[CostToGo, Limits], PlanSolution]
 """Solves the exact stages with a terminal cost. The plan's own costs leave that out."""
 
 
 @dataclass(frozen=True)
-class Split:
+class SplitSolution:
     """One solve of a split problem. `history` has the bound, the cost and the clock time."""
 
-    outcome: Outcome
+    outcome: PlanSolution
     history: list[tuple[float, float, float]]
     future: CostToGo | None = None
 
     @staticmethod
-    def at_once(outcome: Outcome) -> Split:
-        return Split(outcome, [(outcome.bound, outcome.cost, perf_counter())])
+    def at_once(outcome: PlanSolution) -> SplitSolution:
+        return SplitSolution(outcome, [(outcome.bound, outcome.cost, perf_counter())])
 
 
-def benders(head: Head, tail: Tail, guess: Array, limits: Limits, iterations: int) -> Split:
+def benders(head: Head, tail: Tail, guess: Array, limits: Limits, iterations: int) -> SplitSolution:
     """Alternate between head and tail, until the cuts are tight at the state where they meet.
 
     The first cut is made at `guess`, since a head without one proves no bound. A hard head is
     searched only briefly until the cuts are tight, and then in full.
     """
-    discount = tail.problem.model.discount
     future = _learn(no_cuts(tail.problem), tail.solve(guess, limits))
-    best, bound, history = Outcome("iteration_limit"), -np.inf, []
-    status, effort = "iteration_limit", replace(limits, nodes=LOCAL_NODES)
+    search = _Search(tail, limits, future, effort=replace(limits, nodes=LOCAL_NODES))
+    status = None
     try:
         for _ in range(iterations):
-            near = head(future, effort)
-            bound = max(bound, near.bound if len(future.cuts) else -np.inf)
-            if near.plan is None:
-                status = near.status
+            if status := search.iterate(head):
                 break
-            state, weight = near.plan.states[-1], discount ** len(near.plan)
-            answer = tail.solve(state, limits if best.plan is not None else limits.with_grace())
-            far, before, future = answer.outcome, future, _learn(future, answer)
-            tight = False
-            if far.plan is not None:
-                cost = near.plan.total(discount) + weight * far.cost
-                if cost < best.cost:
-                    best = Outcome(status, near.plan.then(far.plan), cost)
-                rise = weight * (future(state) - before(state)) if len(before.cuts) else np.inf
-                tight = bool(rise <= limits.tol * _size(cost, near.plan, discount))
-            history.append((min(bound, best.cost), best.cost, perf_counter()))
-            if answer.row is None:
-                status = "failed" if far.status == "infeasible" else far.status
-            elif tight and near.status == "node_limit" and effort.nodes:
-                effort = limits
-                continue
-            elif near.status in (*STOPPED, "failed") or tight:
-                status = near.status
-            elif not limits.left:
-                status = "time_limit"
-            else:
-                continue
-            break
     except KeyboardInterrupt:
         status = "interrupted"
+    best, bound = search.best, search.bound
     if status == "infeasible" and best.plan is not None:  # only tolerances can disagree like this
-        status, bound = "failed", history[-1][0]
-    return Split(replace(best, status=status, bound=min(bound, best.cost)), history, future)
+        status, bound = "failed", search.history[-1][0]
+    found = replace(best, status=status or "iteration_limit", bound=min(bound, best.cost))
+    return SplitSolution(found, search.history, search.future)
 
 
-def _learn(future: CostToGo, answer: Answer) -> CostToGo:
+@dataclass
+class _Search:
+    tail: Tail
+    limits: Limits
+    future: CostToGo
+    effort: Limits  # of the head
+    best: PlanSolution = PlanSolution("iteration_limit")
+    bound: float = -np.inf
+    history: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def iterate(self, head: Head) -> str | None:
+        """Solve the head, and then the tail from its end. A status says that this was the last."""
+        near, before = head(self.future, self.effort), self.future
+        if len(before.cuts):
+            self.bound = max(self.bound, near.bound)
+        if near.plan is None:
+            return near.status
+        allowed = self.limits if self.best.plan is not None else self.limits.with_grace()
+        far = self.tail.solve(near.plan.states[-1], allowed)
+        self.future = _learn(before, far)
+        tight = self._join(near.plan, far.outcome, before)
+        self.history.append((min(self.bound, self.best.cost), self.best.cost, perf_counter()))
+        if far.row is None:
+            return "failed" if far.outcome.status == "infeasible" else far.outcome.status
+        if tight and near.status == "node_limit" and self.effort.nodes:
+            self.effort = self.limits
+            return None
+        if tight or near.status in (*STOPPED, "failed"):
+            return near.status
+        return None if self.limits.left else "time_limit"
+
+    def _join(self, head: Trajectory, far: PlanSolution, before: CostToGo) -> bool:
+        """Keep the whole plan if it is the best. True if the cuts were tight where it meets."""
+        if far.plan is None:
+            return False
+        discount, state = self.tail.problem.model.discount, head.states[-1]
+        weight, spent = discount ** len(head), head.total(discount)
+        cost = spent + weight * far.cost
+        if cost < self.best.cost:
+            self.best = replace(self.best, plan=head.then(far.plan), cost=cost)
+        rise = weight * (self.future(state) - before(state)) if len(before.cuts) else np.inf
+        size = max(abs(cost), 1e-3 * abs(spent), 1e-9)  # head and tail may all but cancel
+        return bool(rise <= self.limits.tol * size)
+
+
+def _learn(future: CostToGo, answer: TailSolution) -> CostToGo:
     if answer.row is None:
         return future
     if answer.outcome.plan is None:
         return replace(future, fences=np.vstack([future.fences, answer.row]))
     return replace(future, cuts=np.vstack([future.cuts, answer.row]))
-
-
-def _size(cost: float, head: Plan, discount: float) -> float:
-    """What the tolerance is relative to: the cost, unless head and tail all but cancel."""
-    return max(abs(cost), 1e-3 * abs(head.total(discount)), 1e-9)

@@ -1,4 +1,4 @@
-"""A head's terminal cost: the greatest of some polynomials, inside some fences."""
+"""A head's terminal cost: the greatest of some polynomials, under some feasibility cuts."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from momentddp.reductions.program.form import Draft, unit
-from momentddp.reductions.program.subproblem import Window
+from momentddp.reductions.program.subproblem import Subproblem
 from momentddp.relaxation.cuts import CostToGo
-from momentddp.split.problem import Problem
+from momentddp.split.problem import PlanningProblem
 from polynomials import Array, Basis, Indices
 
 
-def no_cuts(problem: Problem) -> CostToGo:
+def no_cuts(problem: PlanningProblem) -> CostToGo:
     """Room for affine cuts, in the units of the programs' state columns."""
     count = len(problem.start)
     empty = np.empty((0, count + 1))
@@ -29,8 +29,8 @@ def in_monomials(future: CostToGo, rows: Array) -> Array:
     return np.linalg.solve(future.basis.coefficients(monomials).T, rows.T).T.astype(float)
 
 
-def ending_on(head: Window, future: CostToGo, discount: float) -> Window:
-    """The window, plus a variable above every cut at its final state, which obeys every fence."""
+def ending_on(head: Subproblem, future: CostToGo, discount: float) -> Subproblem:
+    """The head, with its final state under the feasibility cuts, and a variable above the cuts."""
     draft, final = Draft(head.program), head.states[-1]
     # z = (x - center) / radius, with x = anchor + radius × column. A radius of 0 pins z to 0.
     inverse = np.divide(1, future.radius, out=0 * future.radius, where=future.radius > 0)
@@ -41,10 +41,10 @@ def ending_on(head: Window, future: CostToGo, discount: float) -> Window:
     monomials = draft.monomials(z[None], future.basis.exponents)
     columns: list[Indices] = [column for column in monomials if column is not None]
 
-    fences, cuts = in_monomials(future, future.fences), in_monomials(future, future.cuts)
-    draft.rows(list(zip(columns, fences.T[1:], strict=True)), -fences[:, 0])
+    feasibility, cuts = in_monomials(future, future.fences), in_monomials(future, future.cuts)
+    draft.rows(list(zip(columns, feasibility.T[1:], strict=True)), -feasibility[:, 0])
     if len(cuts):
-        low, high = draft.span(list(zip(columns, cuts.T[1:], strict=True)))
+        low, high = draft.range_of(list(zip(columns, cuts.T[1:], strict=True)))
         scale, base = float(unit(np.max(high - low), 1e3)), np.max(low + cuts[:, 0])
         most = (np.max(high + cuts[:, 0]) - base) / scale
         weight = discount ** (head.last - head.first)

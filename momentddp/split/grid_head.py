@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy
 
 from momentddp.errors import InfeasibleError
-from momentddp.model import Discrete, Model
+from momentddp.model import Model
+from momentddp.reductions.restrict import restricted
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.split.cuts import in_monomials
-from momentddp.split.problem import Outcome, Plan, Problem
+from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from polynomials import Array
 
 DEFAULTS: dict[str, Any] = {"states": 33, "controls": 5}
@@ -22,56 +21,31 @@ SLOTS = 8  # cuts come in multiples of this and are data, so that iterations sha
 
 
 def solve_on_grid(
-    problem: Problem,
+    problem: PlanningProblem,
     first: int,
     last: int,
     state: Array,
     future: CostToGo | None,
     options: Mapping[str, Any],
-) -> Outcome:
+) -> PlanSolution:
     """Stages first..last-1, ending on `future` or on the model's own end. It proves nothing."""
-    from momentddp.grid import solve_grid
+    from momentddp.grid.solve import backward_pass
 
-    model = _stages(problem, first, last, state)
+    model = restricted(problem.model, first, last, state)
     if future is not None:
         _end_on(model, future)
     try:
-        paths = solve_grid(model, **(DEFAULTS | dict(options)), progress=False).simulate(1)
+        paths = backward_pass(model, **(DEFAULTS | dict(options))).simulate(1)
     except InfeasibleError:
-        return Outcome("failed")
+        return PlanSolution("failed")
     if paths.infeasible:
-        return Outcome("failed")
+        return PlanSolution("failed")
     path = paths.trajectories
     costs = model.sense * path.costs[0]
     if future is not None:
         costs[-1] = 0
-    plan = Plan(first, last - first, path.states[0], path.controls[0], costs)
-    return Outcome("optimal", plan, model.sense * paths.mean)
-
-
-def _stages(problem: Problem, first: int, last: int, state: Array) -> Model:
-    whole, part = problem.model, slice(first, last)
-    model = copy.copy(whole)
-    model.horizon = last - first
-    starts = zip(whole.states, state, strict=True)
-    model.states = tuple(replace(s, initial=Discrete([x])) for s, x in starts)
-    model.controls = tuple(
-        replace(c, lower=c.lower[part], upper=c.upper[part]) for c in whole.controls
-    )
-    model.parameters = tuple(replace(p, values=p.values[part]) for p in whole.parameters)
-    model.noises = tuple(replace(noise, laws=noise.laws[part]) for noise in whole.noises)
-    inside = set(range(first, last))
-    model.constraints = tuple(
-        c
-        if c.stages is None
-        else replace(c, stages=frozenset(t - first for t in c.stages & inside))
-        for c in whole.constraints
-        if c.stages is None or c.stages & inside
-    )
-    if last < problem.horizon:
-        final = {p.symbol: sympy.Float(p.values[-1]) for p in whole.parameters}
-        model.terminal_cost, model.terminal_constraints = whole.terminal_cost.xreplace(final), ()
-    return model
+    plan = Trajectory(first, last - first, path.states[0], path.controls[0], costs)
+    return PlanSolution("optimal", plan, model.sense * paths.mean)
 
 
 def _end_on(model: Model, future: CostToGo) -> None:
@@ -92,5 +66,5 @@ def _end_on(model: Model, future: CostToGo) -> None:
 
     cuts = polynomials(future.cuts, "cut")
     model.terminal_cost = model.sense * sympy.Max(*cuts, evaluate=False) if cuts else sympy.S.Zero
-    for fence in polynomials(future.fences, "fence"):
-        model.terminal_constraint(fence >= 0, name="the tail is feasible")
+    for cut in polynomials(future.fences, "feasibility cut"):
+        model.terminal_constraint(cut >= 0, name="the tail is feasible")

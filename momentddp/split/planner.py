@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from momentddp.reductions.program.envelopes import Envelopes, relax, worst_errors
-from momentddp.reductions.program.subproblem import Window, window
+from momentddp.reductions.program.subproblem import Subproblem, subproblem
 from momentddp.relaxation.cuts import CostToGo
-from momentddp.split.benders import Split, benders
+from momentddp.solvers.programs import LOCAL_NODES, Limits
+from momentddp.split.benders import SplitSolution, benders
 from momentddp.split.cuts import ending_on
-from momentddp.split.exact import LOCAL_NODES, solve_window
+from momentddp.split.exact import solve_stages
 from momentddp.split.grid_head import solve_on_grid
-from momentddp.split.problem import Limits, Outcome, Plan, Problem
+from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from momentddp.split.tail import Tail
 from polynomials import Array
 
@@ -24,7 +25,7 @@ BOUND_SECONDS = 2.0  # beyond a time limit, for the LP's bound
 
 
 @dataclass(frozen=True)
-class Settings:
+class SplitOptions:
     """The checked options of `solve_split`."""
 
     exact_stages: int
@@ -39,15 +40,15 @@ class Settings:
 
 
 class Planner:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: PlanningProblem, settings: SplitOptions) -> None:
         self.problem, self.settings = problem, settings
         expanded = problem.expanded
         # Elsewhere the LP knows by itself where it can get to.
         self._tighten = settings.tighten and (expanded.curved_states or bool(expanded.kinks))
         self._tail: Tail | None = None
-        self._plan: Plan | None = None
+        self._plan: Trajectory | None = None
 
-    def solve(self, first: int, state: Array, limits: Limits) -> Split:
+    def solve(self, first: int, state: Array, limits: Limits) -> SplitSolution:
         """A plan from here, unless the problem is infeasible or its solvers fail."""
         split = self._solve(first, state, limits)
         found = split.outcome
@@ -68,39 +69,43 @@ class Planner:
         if middle == last:
             return 0.0
         boxes = self._boxes(0, middle, last, problem.start)
-        own = window(problem.expanded, middle, last, boxes=boxes).program
+        own = subproblem(problem.expanded, middle, last, boxes=boxes).program
         if own.integer.any() or own.defined[own.matrix.indices].any():
             return None
         errors = np.abs(own.cost) @ worst_errors(own, self.settings.envelopes)
         return float(problem.model.discount**middle * errors)
 
-    def _rescued(self, found: Outcome, first: int, state: Array, limits: Limits) -> Outcome:
+    def _rescued(
+        self, found: PlanSolution, first: int, state: Array, limits: Limits
+    ) -> PlanSolution:
         """A solve that stopped short gets the LP's plan if it has none, and the LP's bound."""
         if found.plan is None:
             rough = self.linear(first, state, limits.with_grace())
             if rough.status == "infeasible":
                 return rough
-            return Outcome(found.status, rough.plan, np.inf, max(found.bound, rough.bound))
+            return PlanSolution(found.status, rough.plan, np.inf, max(found.bound, rough.bound))
         if first:  # only the first solve's bound is reported
             return found
         rough = self.linear(first, state, Limits.of(limits.tol, BOUND_SECONDS))
         return found if rough.plan is None else replace(found, bound=max(found.bound, rough.bound))
 
-    def _solve(self, first: int, state: Array, limits: Limits) -> Split:
+    def _solve(self, first: int, state: Array, limits: Limits) -> SplitSolution:
         settings, (middle, last) = self.settings, self._ends(first)
         head = partial(self._head, first, middle, state)
         if middle == last:
-            return Split.at_once(head(None, limits))
+            return SplitSolution.at_once(head(None, limits))
         if settings.cost_to_go is not None:
             # Good cuts leave many near ties, whose proof is slow, and only the first bound is used.
             effort = replace(limits, nodes=LOCAL_NODES) if first else limits
-            return Split.at_once(head(settings.cost_to_go(middle), effort))
+            return SplitSolution.at_once(head(settings.cost_to_go(middle), effort))
         if settings.envelopes.cells > 1 or (middle > first and not settings.decompose):
             build = partial(self._one_piece, first, middle, last, state)
             method = settings.head if middle > first else "global"
-            return Split.at_once(solve_window(self.problem, build, method, limits, middle - first))
+            return SplitSolution.at_once(
+                solve_stages(self.problem, build, method, limits, middle - first)
+            )
         if middle == first:
-            return Split.at_once(self.linear(first, state, limits))
+            return SplitSolution.at_once(self.linear(first, state, limits))
         tail, old = self._tail_for(first, middle, last, state), self._plan
         known = old is not None and middle - old.first <= len(old)
         guess = old.states[middle - old.first] if old is not None and known else state
@@ -113,7 +118,7 @@ class Planner:
 
     def _head(
         self, first: int, last: int, state: Array, future: CostToGo | None, limits: Limits
-    ) -> Outcome:
+    ) -> PlanSolution:
         problem, method = self.problem, self.settings.head
         if method == "grid":
             found = solve_on_grid(problem, first, last, state, future, self.settings.grid or {})
@@ -121,22 +126,22 @@ class Planner:
                 return found
             method = "local"  # a grid can miss a thin feasible set, and proves no infeasibility
 
-        def build(margins: tuple[float, float]) -> Window:
-            own = window(
+        def build(margins: tuple[float, float]) -> Subproblem:
+            own = subproblem(
                 problem.expanded, first, last, state, terminal=future is None, margins=margins
             )
             return own if future is None else ending_on(own, future, problem.model.discount)
 
-        return solve_window(problem, build, method, limits)
+        return solve_stages(problem, build, method, limits)
 
     def _one_piece(
         self, first: int, middle: int, last: int, state: Array, margins: tuple[float, float]
-    ) -> Window:
+    ) -> Subproblem:
         boxes = self._boxes(first, first, last, state)
-        own = window(self.problem.expanded, first, last, state, boxes=boxes, margins=margins)
+        own = subproblem(self.problem.expanded, first, last, state, boxes=boxes, margins=margins)
         return replace(own, program=relax(own.program, self.settings.envelopes, middle))
 
-    def linear(self, first: int, state: Array, limits: Limits) -> Outcome:
+    def linear(self, first: int, state: Array, limits: Limits) -> PlanSolution:
         """The LP alone, with no exact stage."""
         last = self._ends(first)[1]
         found = self._tail_for(first, first, last, state).solve(state, limits).outcome

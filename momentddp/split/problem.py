@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from time import perf_counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from momentddp.model import Model, checks
+from momentddp.model import Model
 from momentddp.policy.rollout import Trajectories, start_laws
 from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
-from momentddp.reductions.program.subproblem import Window
+from momentddp.reductions.program.subproblem import Subproblem
 from momentddp.reductions.scaled import Expanded
 from polynomials import Array
 
-PATIENCE = 60.0  # seconds for each search, without a time limit: a proof can take for ever
-GRACE = 60.0  # seconds beyond a time limit that a first plan may take
-
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PlanningProblem:
     model: Model
     expanded: Expanded
     numeric: Numeric
@@ -31,11 +27,15 @@ class Problem:
     def horizon(self) -> int:
         return self.expanded.horizon
 
+    @property
+    def jumps(self) -> bool:
+        return any(kink.shape == "cases" for kink in self.expanded.kinks)
+
     def noise(self, stages: Any) -> Array:
         """The only value of each noise."""
         return self.numeric.lower[stages, len(self.model.variables) :]
 
-    def trajectories(self, plan: Plan | None) -> Trajectories:
+    def trajectories(self, plan: Trajectory | None) -> Trajectories:
         """A plan from stage 0 as one path, which is NaN beyond the plan's end."""
         model, horizon, count = self.model, self.horizon, 0 if plan is None else len(plan)
         states = np.full((1, horizon + 1, len(model.states)), np.nan)
@@ -49,46 +49,15 @@ class Problem:
         return Trajectories(states, controls, self.noise(slice(None))[None], costs, failed_at)
 
 
-def prepare(model: Any, initial: Any, caller: str) -> Problem:
+def prepare(model: Any, initial: Any, caller: str) -> PlanningProblem:
     accepts = Accepts(caller)
     model = accepts.checked(model)
     start = accepts.single_start(model, start_laws(model, initial))
-    return Problem(model, Expanded.of(model), Numeric(model), start)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The relative gap at which a solve ends, and the clock time at which it must.
-
-    Each branch-and-bound search also ends after `patience` seconds, or `nodes`.
-    """
-
-    tol: float
-    deadline: float
-    patience: float = np.inf
-    nodes: int | None = None
-
-    @staticmethod
-    def of(tol: Any, time_limit: Any) -> Limits:
-        unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == np.inf)
-        seconds = np.inf if unlimited else checks.positive(time_limit, "`time_limit`")
-        patience = PATIENCE if time_limit is None else np.inf
-        return Limits(checks.positive(tol, "`tol`"), perf_counter() + seconds, patience)
-
-    @property
-    def left(self) -> float:
-        return max(self.deadline - perf_counter(), 0.0)
-
-    @property
-    def search(self) -> float:
-        return min(self.left, self.patience)
-
-    def with_grace(self) -> Limits:
-        return replace(self, deadline=max(self.deadline, perf_counter() + GRACE))
+    return PlanningProblem(model, Expanded.of(model), Numeric(model), start)
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Trajectory:
     """Stages from `first` on, in the user's units. Only the first `exact` obey the true model."""
 
     first: int
@@ -98,9 +67,9 @@ class Plan:
     costs: Array  # (stages + 1,) undiscounted, in the minimising sense, the terminal cost last
 
     @staticmethod
-    def read(window: Window, values: Array, exact: int, skip: int = 0) -> Plan:
+    def read(window: Subproblem, values: Array, exact: int, skip: int = 0) -> Trajectory:
         """A window's solution, without its first `skip` stages."""
-        return Plan(
+        return Trajectory(
             window.first + skip,
             exact,
             window.read(values, window.states[skip:]),
@@ -111,8 +80,8 @@ class Plan:
     def __len__(self) -> int:
         return len(self.controls)
 
-    def then(self, rest: Plan) -> Plan:
-        return Plan(
+    def then(self, rest: Trajectory) -> Trajectory:
+        return Trajectory(
             self.first,
             self.exact + rest.exact * (self.exact == len(self)),
             np.concatenate([self.states, rest.states[1:]]),
@@ -125,10 +94,10 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A `Solution` in the model's terms, with the same statuses."""
+class PlanSolution:
+    """A `ProgramSolution` in the model's terms, with the same statuses."""
 
     status: str
-    plan: Plan | None = None
+    plan: Trajectory | None = None
     cost: float = np.inf
     bound: float = -np.inf

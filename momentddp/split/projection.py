@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from momentddp.reductions.program.form import Draft
-from momentddp.reductions.program.subproblem import Window, window
-from momentddp.split.exact import STOPPED, solve_window
-from momentddp.split.problem import Limits, Outcome, Plan, Problem
-from momentddp.split.truth import move, tidy, walk
+from momentddp.reductions.program.subproblem import Subproblem, subproblem
+from momentddp.solvers.programs import STOPPED, Limits
+from momentddp.split.applying import move, tidy, walk
+from momentddp.split.exact import solve_stages
+from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from polynomials import Array
 
 # The share of its range by which a state may drift from an exact plan, and from a relaxed one.
@@ -19,7 +20,9 @@ DRIFT = 1e-5, 1e-2
 CONTROL_WEIGHT = 1e-4  # against the states, in the distance to a plan
 
 
-def project(problem: Problem, plan: Plan, stages: int, limits: Limits) -> Outcome:
+def project(
+    problem: PlanningProblem, plan: Trajectory, stages: int, limits: Limits
+) -> PlanSolution:
     """The true trajectory that follows the plan's first `stages`, in time linear in them.
 
     Planned controls are applied, with integers rounded, while they are feasible and the state
@@ -27,38 +30,49 @@ def project(problem: Problem, plan: Plan, stages: int, limits: Limits) -> Outcom
     stages are reopened, four times as many at each try, so "infeasible" means that no plan exists
     from this start.
     """
-    model, first = problem.model, plan.first
-    width = problem.expanded.state_widths
-    whole = np.array([control.integer for control in model.controls], bool)
-    planned = tidy(problem, first, plan.controls[:stages])
-    true = Plan(
-        first, stages, plan.states[: stages + 1].copy(), planned.copy(), np.zeros(stages + 1)
-    )
-    for t, wanted in enumerate(planned):
-        fractional = (wanted[whole] % 1).any()
-        feasible = near = False
-        for rounding in (np.round, np.ceil, np.floor) if fractional else (np.round,):
-            control = np.where(whole, rounding(wanted), wanted)
-            if (moved := move(problem, first + t, true.states[t], control)) is not None:
-                true.controls[t], true.costs[t : t + 2], true.states[t + 1] = moved
-                drift = np.abs(true.states[t + 1] - plan.states[t + 1])
-                feasible, near = True, bool((drift <= DRIFT[t >= plan.exact] * width).all())
-                if near:
-                    break
+    planned, states = tidy(problem, plan.first, plan.controls[:stages]), plan.states[: stages + 1]
+    true = Trajectory(plan.first, stages, states.copy(), planned, np.zeros(stages + 1))
+    for t in range(stages):
+        feasible, near = _follow(problem, plan, true, t)
         if not near:
             status = _repair(problem, plan, true, t, limits, reopen=not feasible)
             if status == "interrupted" or (status != "optimal" and not feasible):
-                return Outcome(status)
-    return Outcome("optimal", true, true.total(model.discount))
+                return PlanSolution(status)
+    return PlanSolution("optimal", true, true.total(problem.model.discount))
 
 
-def _repair(problem: Problem, plan: Plan, true: Plan, t: int, limits: Limits, reopen: bool) -> str:
+def _follow(
+    problem: PlanningProblem, plan: Trajectory, true: Trajectory, t: int
+) -> tuple[bool, bool]:
+    """Apply stage t of `true`, rounded: whether that is feasible, and stays near the plan."""
+    wanted, feasible = true.controls[t].copy(), False
+    whole = problem.numeric.integer[len(problem.start) :]
+    allowed = DRIFT[t >= plan.exact] * problem.expanded.state_widths
+    roundings = (np.round, np.ceil, np.floor) if (wanted[whole] % 1).any() else (np.round,)
+    for rounding in roundings:
+        control = np.where(whole, rounding(wanted), wanted)
+        if (moved := move(problem, plan.first + t, true.states[t], control)) is not None:
+            true.controls[t], true.costs[t : t + 2], true.states[t + 1] = moved
+            feasible = True
+            if (np.abs(true.states[t + 1] - plan.states[t + 1]) <= allowed).all():
+                return True, True
+    return feasible, False
+
+
+def _repair(
+    problem: PlanningProblem,
+    plan: Trajectory,
+    true: Trajectory,
+    t: int,
+    limits: Limits,
+    reopen: bool,
+) -> str:
     """Overwrite `true` up to its stage t with the feasible moves nearest to the plan."""
-    span = 1
+    reopened = 1
     while True:
-        back = max(t + 1 - span, 0)
+        back = max(t + 1 - reopened, 0)
         build = partial(_nearest, problem, plan, true.states[back], back, t + 1)
-        found = solve_window(problem, build, "local", replace(limits.with_grace(), tol=1e-4))
+        found = solve_stages(problem, build, "local", replace(limits.with_grace(), tol=1e-4))
         if found.plan is not None:
             piece = walk(problem, plan.first + back, true.states[back], found.plan.controls)
             if piece is not None:
@@ -67,15 +81,20 @@ def _repair(problem: Problem, plan: Plan, true: Plan, t: int, limits: Limits, re
                 return "optimal"
         if not (back and reopen) or found.status in STOPPED:
             return found.status if found.plan is None else "failed"
-        span *= 4
+        reopened *= 4
 
 
 def _nearest(
-    problem: Problem, plan: Plan, state: Array, a: int, b: int, margins: tuple[float, float]
-) -> Window:
+    problem: PlanningProblem,
+    plan: Trajectory,
+    state: Array,
+    a: int,
+    b: int,
+    margins: tuple[float, float],
+) -> Subproblem:
     """The plan's stages a..b-1 from `state`, at the cost of their 1-norm distance to it."""
     first, last = plan.first + a, plan.first + b
-    own = window(
+    own = subproblem(
         problem.expanded, first, last, state, terminal=last == problem.horizon, margins=margins
     )
     draft = Draft(own.program)

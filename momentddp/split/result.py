@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import sympy
@@ -15,8 +15,9 @@ from momentddp.io import archive
 from momentddp.model import Model
 from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.numeric import state_array
-from momentddp.results.paths import paths_frame
+from momentddp.results.base import PathResult
 from momentddp.results.simulation import relative_gap
+from momentddp.split.verdict import Verdict
 from polynomials import Array, Indices
 
 if TYPE_CHECKING:
@@ -27,50 +28,27 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Planned:
-    """One plan, in the user's units and sense.
+class _Planned(PathResult):
+    """One plan. Its `cost` is infinitely bad if it stops short of the horizon.
 
-    No plan does better than `bound`, to the solvers' tolerances; it is None if nothing was proven.
-    `message` explains any `status` but "converged".
+    `bound` holds to the solvers' tolerances. `message` explains the `status`, and any wide gap.
     """
 
     KIND: ClassVar[str]
 
-    model: Model
-    _path: Trajectories
-    bound: float | None
-    status: str
     message: str
-    seconds: float
 
-    @property
-    def cost(self) -> float:
-        """The objective of `paths`; infinitely bad if they stop short of the horizon."""
-        return float(self._path.totals(self.model)[0])
-
-    @property
-    def gap(self) -> float | None:
-        """How far `cost` is from `bound`, relatively: 0.001 is 0.1%."""
-        return None if self.bound is None else relative_gap(self.cost, self.bound, self.model.sense)
-
-    @cached_property
-    def paths(self) -> pd.DataFrame:
-        """A row for each stage; the last has the final state and the terminal cost."""
-        return paths_frame(self.model, self._path)
-
-    def plot(self) -> Figure:
-        """Each state and control against the stage."""
-        from momentddp.plots.paths import plot_paths
-
-        return plot_paths(self.model, self.paths)
-
-    def figures(self) -> dict[str, Callable[[], Figure]]:
-        return {"paths": self.plot}
+    @classmethod
+    def of(
+        cls, model: Model, path: Trajectories, verdict: Verdict, seconds: float, /, **own: Any
+    ) -> Self:
+        cost = float(path.totals(model)[0])
+        return cls(model, cost=cost, seconds=seconds, _path=path, **vars(verdict), **own)
 
     def save(self, path: PathLike) -> None:
         """Write one file, which `momentddp.load` reads."""
-        own = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
-        own |= vars(self._path)
+        names = [f.name for f in fields(self) if f.name not in ("model", "cost", "_path")]
+        own = {name: getattr(self, name) for name in names} | vars(self._path)
         arrays = {name.lstrip("_"): v for name, v in own.items() if isinstance(v, np.ndarray)}
         meta = {name: value for name, value in own.items() if not isinstance(value, np.ndarray)}
         archive.write(path, self.KIND, self.model, meta, arrays)
@@ -83,9 +61,7 @@ class _Planned:
         else:
             text += f", bound {self.bound:.8g}"
             text += "" if kind else f", gap {100 * (self.gap or 0):.3g}%"
-        return f"{text} ({how}; {self.status}). {self.message}".rstrip(". ") + "." * bool(
-            self.message
-        )
+        return f"{text} ({how}; {self.status})" + (f". {self.message}" if self.message else "")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +127,7 @@ class SplitResult(_Planned):
 
     def feasibility_cuts(self) -> list[sympy.Expr]:
         """Relations that the state at stage `exact_stages` must satisfy."""
-        return [fence >= 0 for fence in self._affine(self._fences)]
+        return [cut >= 0 for cut in self._affine(self._fences)]
 
     def tail_value(self, states: Any) -> Any:
         """The tightest of the cuts, at a dict of states or of arrays."""
@@ -203,9 +179,13 @@ def restore(saved: archive.Archive) -> DirectResult | SplitResult:
     def optional(name: str) -> float | None:
         return None if meta[name] is None else float(meta[name])
 
-    told = str(meta["status"]), str(meta["message"])
-    common = model, path, optional("bound"), *told, float(meta["seconds"])
+    verdict = Verdict(optional("bound"), str(meta["status"]), str(meta["message"]))
+    common = model, path, verdict, float(meta["seconds"])
     if saved.kind != "split":
-        return DirectResult(*common, str(meta["method"]))
-    tables = (arrays[name] for name in (*widths, "statuses"))
-    return SplitResult(*common, int(meta["exact_stages"]), optional("error_bound"), *tables)
+        return DirectResult.of(*common, method=str(meta["method"]))
+    return SplitResult.of(
+        *common,
+        exact_stages=int(meta["exact_stages"]),
+        error_bound=optional("error_bound"),
+        **{f"_{name}": arrays[name] for name in (*widths, "statuses")},
+    )

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
 
@@ -15,11 +13,13 @@ from momentddp.io.models import difference
 from momentddp.model import Model, checks
 from momentddp.reductions.program.envelopes import Envelopes
 from momentddp.relaxation.cuts import CostToGo
+from momentddp.results.diagnosis import diagnose
+from momentddp.results.progress import Display
+from momentddp.solvers.programs import Limits
 from momentddp.split.cuts import no_cuts
-from momentddp.split.diagnosis import diagnose
-from momentddp.split.planner import Planner, Settings
-from momentddp.split.problem import Limits, Problem, prepare
-from momentddp.split.receding import Step, closed_loop
+from momentddp.split.planner import Planner, SplitOptions
+from momentddp.split.problem import PlanningProblem, prepare
+from momentddp.split.receding import Replanning, closed_loop
 from momentddp.split.result import DirectResult, SplitResult
 from momentddp.split.verdict import judge, public_status
 from polynomials import Array
@@ -52,21 +52,22 @@ def solve_direct(
     envelopes, limits = _envelopes(tangents, cells, perspective), Limits.of(tol, time_limit)
     problem = prepare(model, initial, "solve_direct")
     horizon = problem.horizon
-    with _progress(f"Solving {horizon} stages ({method})", None, progress) as report:
+    with Display(progress).working(f"Solving {horizon} stages ({method})") as report:
         if method == "linear":
-            planner = Planner(problem, Settings(0, horizon, "global", envelopes, bool(tighten)))
+            planner = Planner(problem, SplitOptions(0, horizon, "global", envelopes, bool(tighten)))
             found = planner.solve(0, problem.start, limits).outcome
             if found.status == "infeasible":
-                raise diagnose(problem)
-            plan, bound, steps = found.plan, found.bound, [Step(0, found.status, 1, 0.0)]
+                raise diagnose(problem.model, problem.start, given=True)
+            plan, bound, steps = found.plan, found.bound, [Replanning(0, found.status, 1, 0.0)]
         else:
-            planner = Planner(problem, Settings(horizon, horizon, method, envelopes))
+            planner = Planner(problem, SplitOptions(horizon, horizon, method, envelopes))
             run = closed_loop(planner, horizon, lambda: limits, report)
             plan, steps = run.plan, run.steps
             bound = run.opening.outcome.bound if method == "global" else -np.inf
-    verdict = judge(problem, steps, plan, bound, limits.tol if method == "global" else None)
-    path, seconds = problem.trajectories(plan), perf_counter() - began
-    return DirectResult(problem.model, path, **vars(verdict), seconds=seconds, method=method)
+    verdict = judge(problem, steps, plan, bound, limits.tol, relaxed=False)
+    return DirectResult.of(
+        problem.model, problem.trajectories(plan), verdict, perf_counter() - began, method=method
+    )
 
 
 def solve_split(
@@ -110,8 +111,8 @@ def solve_split(
     horizon, exact = problem.horizon, min(exact, problem.horizon)
     if head == "grid" and (cells > 1 or not decompose):
         raise ModelError("head='grid' needs Benders iterations: leave out `cells` and `decompose`.")
-    ahead, applied = _spans(horizon, exact, control_stages, lookahead, tail is not None)
-    settings = Settings(
+    ahead, applied = _horizons(horizon, exact, control_stages, lookahead, tail is not None)
+    settings = SplitOptions(
         exact_stages=exact,
         lookahead=ahead,
         head=head,
@@ -123,20 +124,21 @@ def solve_split(
         cost_to_go=_cost_to_go(problem, tail),
     )
     planner = Planner(problem, settings)
-    with _progress("Split-horizon DDP", horizon if applied < horizon else None, progress) as report:
+    with Display(progress).working("Split-horizon DDP") as report:
         run = closed_loop(planner, applied, lambda: Limits.of(tol, time_limit), report)
 
     opening, plan, sense = run.opening, run.plan, problem.model.sense
     proves = ahead >= horizon and (head == "global" or not exact)
-    verdict = judge(problem, run.steps, plan, opening.outcome.bound if proves else -np.inf)
+    bound = opening.outcome.bound if proves else -np.inf
+    verdict = judge(problem, run.steps, plan, bound, tol, relaxed=exact < horizon)
     history = (np.reshape(opening.history, (-1, 3)) - [0, 0, began]) * [sense, sense, 1]
     history[np.isinf(history[:, 0]) | (verdict.bound is None), 0] = np.nan
     future = opening.future or no_cuts(problem)
-    return SplitResult(
+    return SplitResult.of(
         problem.model,
         problem.trajectories(plan),
-        **vars(verdict),
-        seconds=perf_counter() - began,
+        verdict,
+        perf_counter() - began,
         exact_stages=exact,
         error_bound=planner.error_bound(),
         _history=history,
@@ -154,7 +156,7 @@ def _envelopes(tangents: Any, cells: Any, perspective: Any) -> Envelopes:
     return Envelopes(tangents, cells, bool(perspective), keep_integers=cells > 1)
 
 
-def _spans(
+def _horizons(
     horizon: int, exact: int, control_stages: Any, lookahead: Any, polynomial: bool
 ) -> tuple[int, int]:
     """How many stages each solve sees, and how many of them are applied."""
@@ -190,7 +192,7 @@ def _grid_options(grid: Any, head: str) -> Mapping[str, Any] | None:
     return grid
 
 
-def _cost_to_go(problem: Problem, tail: Any) -> Callable[[int], CostToGo] | None:
+def _cost_to_go(problem: PlanningProblem, tail: Any) -> Callable[[int], CostToGo] | None:
     if tail is None:
         return None
     if not hasattr(tail, "cost_to_go"):
@@ -214,18 +216,3 @@ def _cost_to_go(problem: Problem, tail: Any) -> Callable[[int], CostToGo] | None
 def _in_user_units(future: CostToGo, rows: Array) -> Array:
     slopes = rows[:, 1:] / future.radius
     return np.column_stack([rows[:, 0] - slopes @ future.center, slopes])
-
-
-@contextmanager
-def _progress(title: str, stages: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, which is gone afterwards."""
-    if not (shown and sys.stderr and sys.stderr.isatty()):
-        yield lambda stage: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=stages)
-        yield lambda stage: bar.update(task, completed=stage)

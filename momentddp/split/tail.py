@@ -7,20 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentddp.reductions.program.envelopes import Envelopes, relax
-from momentddp.reductions.program.subproblem import window
+from momentddp.reductions.program.subproblem import subproblem
 from momentddp.solvers.highs import LinearSolver, lagrangian
-from momentddp.split.problem import Limits, Outcome, Plan, Problem
+from momentddp.solvers.programs import Limits
+from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from polynomials import Array
 
 LONG = 2000  # rows, from which an interior-point start pays
-WIGGLE = 1e-5  # of a state's range: how far a head's tolerances can leave it outside a fence
+WIGGLE = (
+    1e-5  # of a state's range: how far a head's tolerances can leave it outside a feasibility cut
+)
 
 
 @dataclass(frozen=True)
-class Answer:
-    """`row` is (constant, slope) in the scaled state: a cut with a plan, and else a fence."""
+class TailSolution:
+    """`row` is (constant, slope) in the scaled state: a cut, or else a feasibility cut."""
 
-    outcome: Outcome
+    outcome: PlanSolution
     row: Array | None = None
 
 
@@ -29,13 +32,13 @@ class Tail:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PlanningProblem,
         first: int,
         last: int,
         envelopes: Envelopes,
         boxes: tuple[Array, Array] | None = None,
     ) -> None:
-        self.problem, self.window = problem, window(problem.expanded, first, last, boxes=boxes)
+        self.problem, self.window = problem, subproblem(problem.expanded, first, last, boxes=boxes)
         # Undiscounted, since a weight that underflows here counts again as `first` moves on.
         self._whole = relax(replace(self.window.program, cost=self.window.prices), envelopes)
         entries = self._whole.matrix.tocoo()
@@ -52,15 +55,13 @@ class Tail:
         weights = self.problem.model.discount ** np.arange(len(self.window.constants) - self.skip)
         weights, past = np.pad(weights, (self.skip, 0)), self._row_stage < first
         self.program = replace(
-            whole,
+            whole.without(past),
             cost=whole.cost * weights[whole.stage - self.window.first],
             offset=float(self.window.constants @ weights),
-            row_lower=np.where(past, -np.inf, whole.row_lower),
-            row_upper=np.where(past, np.inf, whole.row_upper),
         )
 
-    def solve(self, state: Array, limits: Limits) -> Answer:
-        """The tail's optimum from a state, with a cut that touches it there; or a fence."""
+    def solve(self, state: Array, limits: Limits) -> TailSolution:
+        """The tail's optimum from a state, with a cut that touches it; or a feasibility cut."""
         columns = self.window.states[self.skip]
         lower, upper = self.program.lower[columns], self.program.upper[columns]
         point = np.clip(self.window.scaled(columns, state), lower, upper)
@@ -68,13 +69,13 @@ class Tail:
         answer = self._solve(point, point, limits)
         if answer.outcome.status != "infeasible":
             return answer
-        fence = answer.row
-        if fence is not None and fence[0] + fence[1:] @ point + np.abs(fence[1:]) @ wiggle < 0:
+        cut = answer.row
+        if cut is not None and cut[0] + cut[1:] @ point + np.abs(cut[1:]) @ wiggle < 0:
             return answer
         near = np.maximum(point - wiggle, lower), np.minimum(point + wiggle, upper)
         return self._solve(*near, limits)
 
-    def _solve(self, lower: Array, upper: Array, limits: Limits) -> Answer:
+    def _solve(self, lower: Array, upper: Array, limits: Limits) -> TailSolution:
         columns, solver = self.window.states[self.skip], self._solver
         solver.update(self.program.bounded(columns, lower, upper))
         if self._interior:
@@ -84,11 +85,12 @@ class Tail:
             raise KeyboardInterrupt
         if found.status == "optimal" and found.values is not None:
             self._interior = False
-            plan = Plan.read(self.window, found.values, 0, self.skip)
+            plan = Trajectory.read(self.window, found.values, 0, self.skip)
             row = np.hstack(lagrangian(self.program, solver.duals, columns))
-            return Answer(Outcome("optimal", plan, found.cost, found.bound), row)
+            return TailSolution(PlanSolution("optimal", plan, found.cost, found.bound), row)
         if found.status == "infeasible" and (ray := solver.ray()) is not None:
-            blank = replace(self.program, cost=0 * self.program.cost, offset=0.0)
-            row = -np.hstack(lagrangian(blank, ray, columns))
-            return Answer(Outcome("infeasible"), row / (np.abs(row[1:]).max(initial=0) or -row[0]))
-        return Answer(Outcome(found.status))
+            row = -np.hstack(lagrangian(self.program.costless(), ray, columns))
+            return TailSolution(
+                PlanSolution("infeasible"), row / (np.abs(row[1:]).max(initial=0) or -row[0])
+            )
+        return TailSolution(PlanSolution(found.status))

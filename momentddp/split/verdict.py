@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentddp.errors import SolverError
-from momentddp.split.problem import Plan, Problem
-from momentddp.split.receding import Step
+from momentddp.split.problem import PlanningProblem, Trajectory
+from momentddp.split.receding import Replanning
 
 # From the gravest down: the solvers' status, ours, and what to tell the user.
 TROUBLES = {
@@ -39,6 +39,11 @@ TROUBLES = {
         "The iteration limit was reached",
         " Raise `max_iterations` or `tol`.",
     ),
+    "unattained": (
+        "stalled",
+        "The solver's optimum is not attained on the true model",
+        " That happens at a jump of a Piecewise. The bound holds.",
+    ),
 }
 SLACK = 1e-5  # of the summed stage costs: what tolerances can put between a bound and a true cost
 
@@ -51,47 +56,56 @@ class Verdict:
 
 
 def judge(
-    problem: Problem,
-    steps: list[Step],
-    plan: Plan | None,
+    problem: PlanningProblem,
+    steps: list[Replanning],
+    plan: Trajectory | None,
     bound: float,
-    closes: float | None = None,
+    tol: float,
+    relaxed: bool,
 ) -> Verdict:
-    """`closes` is the relative gap that the solver claims to have closed, if it claims one."""
-    status, message, reached = "converged", "", 0 if plan is None else len(plan)
-    for trouble, (ours, what, advice) in TROUBLES.items():
-        if hit := [step.stage for step in steps if step.status == trouble]:
-            where = f" at stage {hit[0]}" if len(steps) > 1 else ""
-            where += f", and in {len(hit) - 1} later solve(s)" if len(hit) > 1 else ""
-            kept = "This is the best plan found so far."
-            if reached < problem.horizon:
-                kept = f"The plan covers {reached} of {problem.horizon} stages."
-            status, message = ours, f"{what}{where}. {kept}{advice}"
-            if trouble == "failed" and plan is None:
-                raise SolverError(f"No solver found a plan, or proved that none exists.{advice}")
-            break
-    if plan is not None and reached == problem.horizon and np.isfinite(bound):
+    """Unless some stages were `relaxed`, the solver claims to have closed the gap to `tol`."""
+    status, message = _gravest_trouble(problem, steps, plan)
+    if plan is not None and len(plan) == problem.horizon and np.isfinite(bound):
         cost = plan.total(problem.model.discount)
         size = float(np.abs(plan.costs).sum()) + 1e-3 * _typical(problem)
         if bound > cost + SLACK * size:
             bound = -np.inf
             message += " The solver's bound lies beyond a feasible plan, so it is withheld."
-        elif closes and status == "converged" and cost - bound > 10 * max(closes, SLACK) * size:
-            status = "stalled"
-            message = (
-                "The solver's optimum is not attained on the true model, as happens at a jump of a "
-                "Piecewise. The plan is feasible, and the bound holds."
-            )
+        elif status == "converged" and cost - bound > 10 * max(tol, SLACK) * size:
+            if relaxed:
+                message = "The gap that remains is the tail's: raise `exact_stages` to narrow it."
+            else:
+                status, what, advice = TROUBLES["unattained"]
+                message = f"{what}.{advice}"
         bound = min(bound, cost)
     proven = problem.model.sense * bound + 0.0 if np.isfinite(bound) else None
     return Verdict(proven, status, message.strip())
+
+
+def _gravest_trouble(
+    problem: PlanningProblem, steps: list[Replanning], plan: Trajectory | None
+) -> tuple[str, str]:
+    endings = {step.status for step in steps}
+    trouble = next((trouble for trouble in TROUBLES if trouble in endings), None)
+    if trouble is None:
+        return "converged", ""
+    status, what, advice = TROUBLES[trouble]
+    if trouble == "failed" and plan is None:
+        raise SolverError(f"No solver found a plan, or proved that none exists.{advice}")
+    first, *later = (step.stage for step in steps if step.status == trouble)
+    where = f" at stage {first}" if len(steps) > 1 else ""
+    where += f", and in {len(later)} later solve(s)" if later else ""
+    kept, reached = "This is the best plan found so far.", 0 if plan is None else len(plan)
+    if reached < problem.horizon:
+        kept = f"The plan covers {reached} of {problem.horizon} stages."
+    return status, f"{what}{where}. {kept}{advice}"
 
 
 def public_status(status: str) -> str:
     return TROUBLES[status][0] if status in TROUBLES else "converged"
 
 
-def _typical(problem: Problem) -> float:
+def _typical(problem: PlanningProblem) -> float:
     """How much the costs vary on the box: the yardstick for a plan that costs nothing."""
     running, final = problem.numeric.scales
     return float(max(running[0], final[0]))

@@ -7,6 +7,7 @@ from scipy.linalg import solve_discrete_are
 import momentddp as md
 from momentddp.hierarchy import add_system, change
 from momentddp.hierarchy.kalman import Estimate
+from momentddp.hierarchy.levels import LowerLevel
 
 LOW, HIGH = np.zeros(24), np.r_[np.zeros(10), np.full(14, 3.0)]
 
@@ -160,3 +161,37 @@ def test_a_loaded_result_does_all_that_the_original_did(heater, tmp_path):
     options = {"seed": 2, "sensors": {"room_1": 0.1}, "forecasts": {0: {"demand": HIGH}}}
     assert loaded.closed_loop(**options).cost == heater.closed_loop(**options).cost
     assert [len(draw().axes) for draw in loaded.figures().values()] == [5, 1]
+
+
+def warming(need):
+    m = md.Model(6)
+    heat, on = m.state("heat", 0, 10, initial=0), m.control("on", 0, 1, integer=True)
+    fuel = m.control("fuel", 0, 1)
+    m.dynamics(heat, heat + fuel)
+    m.constraint(fuel <= on)
+    m.terminal_constraint(heat >= m.parameter("need", need))
+    m.minimize(fuel + on)
+    return m
+
+
+def test_the_status_is_the_gravest_thing_that_happened():
+    result = md.solve_hierarchy(warming(2), block=2)
+    assert (result.status, result.cost) == ("converged", pytest.approx(4))
+    assert result.closed_loop(lower_deadline=1e-9).status == "time_limit"
+    assert result.closed_loop(actual={"need": 7}).status == "infeasible"
+
+
+def test_ctrl_c_finishes_the_run_on_the_plan_so_far(monkeypatch):
+    control = LowerLevel.control
+
+    def pressed(self, stage, *rest):
+        if stage == 3:
+            raise KeyboardInterrupt
+        return control(self, stage, *rest)
+
+    monkeypatch.setattr(LowerLevel, "control", pressed)
+    result = md.solve_hierarchy(warming(2), block=2, lower_horizon=1, tail=False)
+    assert result.status == "interrupted" and "interrupted" in repr(result)
+    assert result.cost == pytest.approx(result.paths[["fuel", "on"]].sum().sum())
+    with pytest.raises(KeyboardInterrupt):
+        result.closed_loop()

@@ -74,6 +74,26 @@ def test_ctrl_c_ends_a_search_with_its_best_point(solve):
     assert found.bound <= found.cost == pytest.approx(program.cost @ found.values)
 
 
+@pytest.mark.parametrize(
+    "solve, options", [(md.solve_direct, {}), (md.solve_hierarchy, {"block": 1})]
+)
+def test_ctrl_c_in_highs_leaves_a_method_its_plan(solve, options, monkeypatch):
+    m, (weights, targets) = md.Model(1), weights_and_targets()
+    chosen = [m.control(f"chosen {i}", 0, 1, integer=True) for i in range(50)]
+    m.minimize(sum(abs(miss) for miss in weights @ chosen - targets))
+    search = LinearSolver.solve
+
+    def pressed(self, **limits):
+        with ctrl_c(0.3 if self.program.integer.any() else 60):
+            return search(self, **limits)
+
+    monkeypatch.setattr(LinearSolver, "solve", pressed)
+    result = solve(m, time_limit=60, **options)
+    taken = result.paths.filter(like="chosen").iloc[0]
+    assert result.status == "interrupted"
+    assert result.cost == pytest.approx(np.abs(weights @ taken - targets).sum())
+
+
 def test_highs_solves_again_after_ctrl_c():
     solver = LinearSolver(market_split())
     with ctrl_c(0.2):

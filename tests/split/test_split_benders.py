@@ -6,7 +6,8 @@ import sympy
 
 import momentddp as md
 from momentddp.reductions.program.envelopes import Envelopes
-from momentddp.split.problem import Limits, prepare
+from momentddp.solvers.programs import Limits
+from momentddp.split.problem import prepare
 from momentddp.split.tail import Tail
 from momentddp.studies.gas_plant import power_to_gas
 from momentddp.studies.prices import synthetic_prices

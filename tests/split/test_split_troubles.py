@@ -6,8 +6,9 @@ import pytest
 import sympy
 
 import momentddp as md
+from momentddp.solvers import programs
 from momentddp.solvers.status import ProgramSolution
-from momentddp.split import exact, receding
+from momentddp.split import receding
 from momentddp.studies.prices import synthetic_prices
 
 ROUTES = [
@@ -92,7 +93,7 @@ def test_a_failed_solver_is_never_called_infeasibility(monkeypatch):
     m, _, _ = tank()
     best = md.solve_direct(m, method="local").cost
     monkeypatch.setattr(
-        exact, "solve_global", lambda *_, **__: ProgramSolution("infeasible", bound=np.inf)
+        programs, "solve_global", lambda *_, **__: ProgramSolution("infeasible", bound=np.inf)
     )
     result = md.solve_direct(m)
     assert result.status == "stalled"

@@ -60,6 +60,14 @@ class Program:
         low[columns], high[columns] = lower, upper
         return replace(self, lower=low, upper=high)
 
+    def without(self, rows: Indices) -> Program:
+        """With the rows in a mask left free, so that all keep their places."""
+        lower = np.where(rows, -np.inf, self.row_lower)
+        return replace(self, row_lower=lower, row_upper=np.where(rows, np.inf, self.row_upper))
+
+    def costless(self) -> Program:
+        return replace(self, cost=0 * self.cost, offset=0.0)
+
     def layers(self) -> list[Indices]:
         """`products` in groups, each of which needs only the powers and the groups before it."""
         pending, groups = self.products, []
@@ -169,7 +177,7 @@ class Draft:
         listed = (tuple((int(i), int(row[i])) for i in row.nonzero()[0]) for row in exponents)
         return [column(factors) if factors else None for factors in listed]
 
-    def span(self, terms: Terms) -> tuple[Array, Array]:
+    def range_of(self, terms: Terms) -> tuple[Array, Array]:
         """The least and greatest value of a sum, on the columns' bounds."""
         ends = [(weights * self.lower[c], weights * self.upper[c]) for c, weights in terms]
         zero = np.zeros(())

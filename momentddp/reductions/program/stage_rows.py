@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from momentddp.reductions.program.form import DOMINANCE, Draft, Terms
+from momentddp.reductions.rows import SIDES
 from momentddp.reductions.scaled import Scaled
 from polynomials import Array, Indices
 
@@ -86,73 +87,51 @@ class StageRows:
         Conditions are closed, unless `margins` gives the share of its range by which a strict
         one, and any other, must hold.
         """
-        scaled, draft = self.scaled, self.draft
-        gains = pressures(scaled)
-        for k, (kink, pieces) in enumerate(
-            zip(scaled.table.kinks, scaled.table.pieces, strict=True)
-        ):
-            i = scaled.first_kink + k
-            gaps = [
-                self.linear(p.value, [(self.variables[:, i], scaled.radius[i])]) for p in pieces
-            ]
-            side = {"max": -1, "min": 1, "cases": 0}[kink.shape]  # the sign of piece - kink
-            for terms, constant in gaps if side else ():
-                draft.rows(_times(terms, side), -side * constant)
-            if side and side not in gains[k]:
-                continue
+        scaled, table = self.scaled, self.scaled.table
+        for k, (kink, pieces) in enumerate(zip(table.kinks, table.pieces, strict=True)):
+            i, side = scaled.first_kink + k, SIDES[kink.shape]
+            own = [(self.variables[:, i], scaled.radius[i])]
+            gaps = [self.linear(piece.value, minus=own) for piece in pieces]
+            if side:
+                for terms, constant in gaps:
+                    self.draft.rows(_times(terms, -side), side * constant)
+                if k not in scaled.nonconvex_kinks:
+                    continue
             shape = (len(pieces), len(self.stages))
-            chosen = draft.columns(np.zeros(shape), 1, self.labels, integer=True)
-            draft.rows([(binary, 1) for binary in chosen], 1, 1)
+            chosen = self.draft.columns(np.zeros(shape), 1, self.labels, integer=True)
+            self.draft.rows([(binary, 1) for binary in chosen], 1, 1)
             for piece, gap, binary in zip(pieces, gaps, chosen, strict=True):
-                for sign in (-side,) if side else (1, -1):
-                    self._require(binary, *gap, sign)
-                for row, kind in () if side else piece.conditions:
-                    terms, constant = self.linear(row)
-                    if kind == "==":
-                        self._require(binary, terms, constant, -1)
-                    elif kind == ">" and self._whole(row):
-                        terms, constant = self.terms(row)
-                        constant -= 1
-                    else:
-                        low, high = draft.span(terms)
-                        margin = margins[kind != ">"] * (high - low)
-                        constant -= margin * ((kind == ">") | (high + constant > margin))
-                    self._require(binary, terms, constant, 1)
+                self._require(binary, *gap, side or 1)
+                if not side:
+                    self._require(binary, *gap, -1)
+                    for row, kind in piece.conditions:
+                        self._add_condition(binary, row, kind, margins[kind != ">"])
+
+    def _add_condition(self, binary: Indices, row: int, kind: str, share: float) -> None:
+        terms, constant = self.linear(row)
+        if kind == "==":
+            self._require(binary, terms, constant, -1)
+        elif kind == ">" and self._whole(row):
+            terms, constant = self.terms(row)
+            constant -= 1
+        else:
+            low, high = self.draft.range_of(terms)
+            margin, most = share * (high - low), high + constant
+            if kind == ">":  # closed, it would let in a piece that applies nowhere
+                self.draft.upper[binary[most <= 0]] = 0
+            constant -= margin * ((kind == ">") | (most > margin))
+        self._require(binary, terms, constant, 1)
 
     def _require(self, binary: Indices, terms: Terms, constant: Array, sign: int) -> None:
         """sign × (terms + constant) >= 0 where the binary is 1, with the least big M."""
         terms, constant = _times(terms, sign), sign * constant
-        least = np.minimum(self.draft.span(terms)[0] + constant, 0)
+        least = np.minimum(self.draft.range_of(terms)[0] + constant, 0)
         self.draft.rows([*terms, (binary, least)], least - constant)
 
     def _whole(self, row: int) -> bool:
         own = self.scaled.owned[row]
         used = self.scaled.exponents[own].any(axis=0)
         return bool(self.scaled.table.integer[used].all() and not (self.entries[:, own] % 1).any())
-
-
-def pressures(scaled: Scaled) -> list[set[int]]:
-    """For each kink, the directions in which a false value could pay: 1 down, and -1 up."""
-    table = scaled.table
-    both = {1, -1}
-    rows = {0: {1}} | dict.fromkeys(table.next_rows, both)
-    for row, constraint in zip(table.constraint_rows, table.constraints, strict=True):
-        rows[row] = both if constraint.equality else {-1}
-    gains: list[set[int]] = [set() for _ in table.kinks]
-    for k in reversed(range(len(gains))):  # outer kinks pass their pressure to inner ones
-        for row, directions in rows.items():
-            for entry in scaled.owned[row]:
-                exponents, values = scaled.exponents[entry], scaled.entries[:, entry]
-                if exponents[scaled.first_kink + k]:
-                    signs = set(np.sign(values[values != 0])) if exponents.sum() == 1 else both
-                    gains[k] |= {
-                        int(sign * direction) for sign in signs for direction in directions
-                    }
-        for piece in table.pieces[k]:
-            rows[piece.value] = gains[k]
-            if table.kinks[k].shape == "cases":
-                rows |= {row: both for row, _ in piece.conditions}
-    return gains
 
 
 def _times(terms: Terms, sign: int) -> Terms:

@@ -13,7 +13,7 @@ from polynomials import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class Subproblem:
     """`program` costs in stage `first`'s money and the minimising sense.
 
     A variable is `anchor + radius * z[column]`. Index arrays have a row for each stage from
@@ -50,7 +50,7 @@ class Window:
         return self.constants + spent
 
 
-def window(
+def subproblem(
     expanded: Expanded,
     first: int,
     last: int,
@@ -59,7 +59,7 @@ def window(
     terminal: bool = True,
     boxes: tuple[Array, Array] | None = None,
     margins: tuple[float, float] = (0.0, 0.0),
-) -> Window:
+) -> Subproblem:
     """The exact program from the state `start`, in the user's units, or from any in its box.
 
     `terminal` adds the terminal cost, and the terminal constraints if `last` is the horizon.
@@ -97,7 +97,7 @@ def window(
     anchor[during.variables], radius[during.variables] = running.table.anchor, running.radius
     anchor[states], radius[states] = expanded.state_units
     weights = np.power(model.discount, labels - first, dtype=float)
-    return Window(
+    return Subproblem(
         program=replace(
             program,
             cost=program.cost * weights[program.stage - first],

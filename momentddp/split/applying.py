@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from momentddp.policy.feasibility import REACH, advance, finish, repair
-from momentddp.split.problem import Plan, Problem
+from momentddp.split.problem import PlanningProblem, Trajectory
 from polynomials import Array
 
 
-def tidy(problem: Problem, first: int, controls: Array) -> Array:
+def tidy(problem: PlanningProblem, first: int, controls: Array) -> Array:
     """Controls without the solver's last digits, which would decide the side of a jump."""
     model = problem.model
     own = slice(first, first + len(controls)), slice(len(model.states), len(model.variables))
@@ -23,7 +23,7 @@ def tidy(problem: Problem, first: int, controls: Array) -> Array:
 
 
 def move(
-    problem: Problem, stage: int, state: Array, control: Array
+    problem: PlanningProblem, stage: int, state: Array, control: Array
 ) -> tuple[Array, Array, Array] | None:
     """The control as applied, the stage and terminal costs (minimising), and the next state.
 
@@ -41,7 +41,7 @@ def move(
     return moved.control, problem.model.sense * costs, moved.state
 
 
-def walk(problem: Problem, first: int, state: Array, controls: Array) -> Plan | None:
+def walk(problem: PlanningProblem, first: int, state: Array, controls: Array) -> Trajectory | None:
     """The true trajectory under these controls, or None if it is infeasible."""
     controls = tidy(problem, first, controls)
     states, costs = np.tile(state, (len(controls) + 1, 1)), np.zeros(len(controls) + 1)
@@ -49,4 +49,4 @@ def walk(problem: Problem, first: int, state: Array, controls: Array) -> Plan | 
         if (moved := move(problem, first + i, states[i], control)) is None:
             return None
         controls[i], costs[i : i + 2], states[i + 1] = moved
-    return Plan(first, len(controls), states, controls, costs)
+    return Trajectory(first, len(controls), states, controls, costs)

@@ -1,0 +1,189 @@
+"""Where and why a model is infeasible, in the same terms whichever method found that it is.
+
+The stage to blame is the first that no decisions get through; the final state counts as stage
+`horizon`. The requirements to blame are a set from which none can be dropped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Set
+from contextlib import suppress
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from momentddp.errors import InfeasibleError, ModelError, SolverError
+from momentddp.model import Model
+from momentddp.policy.rollout import Scenarios, rollout
+from momentddp.reductions.accepts import Accepts
+from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.program.envelopes import Envelopes, relax
+from momentddp.reductions.program.form import Program
+from momentddp.reductions.program.subproblem import Subproblem, subproblem
+from momentddp.reductions.rows import bounds_name, rows_of
+from momentddp.reductions.scaled import Expanded
+from momentddp.results.paths import paths_frame
+from momentddp.solvers.programs import Limits, solve_program
+from momentddp.solvers.status import ProgramSolution
+from polynomials import Array
+
+SECONDS = 20.0  # for each way of proving; what it leaves unproven is left unsaid
+PROVEN = "This is proven, and is no solver failure."
+
+Refutes = Callable[[int, Set[str]], bool]
+"""Whether no decisions get through this stage, even without the requirements of these names.
+
+A state's bounds are dropped only for the state that this stage leads to.
+"""
+
+
+class Infeasibility(InfeasibleError):
+    """`paths` holds a feasible plan up to the `stage` that fails, if one was found."""
+
+    stage: int | None = None
+    paths: Any = None
+
+
+def diagnose(
+    model: Model,
+    start: Array | None,
+    refutes: Refutes | None = None,
+    *,
+    given: bool = False,
+    footing: str = PROVEN,
+    otherwise: str = "",
+) -> Infeasibility:
+    """The error for a model that is infeasible from the point `start`, or else from its law.
+
+    Exact programs decide where they apply, so that all methods agree. Elsewhere the method's own
+    `refutes` does, and `footing` says what that is worth. `otherwise` is the message if neither
+    finds the place. A `given` start is the user's, and need not be one of the law's.
+    """
+    assert model.horizon is not None
+    exact = _Exact.of(model, start)
+    found = exact and _conflict(model, exact.refutes)
+    paths = exact.paths(found[0]) if exact and found else None
+    footing = PROVEN if found else footing
+    found = found or (refutes and _conflict(model, refutes))
+    head = f"The model is infeasible{_origin(model, start, given)}"
+    if not found:
+        return Infeasibility(otherwise or f"{head}, but no one stage was found to blame. {footing}")
+    stage, first, culprits = found
+    where = f"{'at' if first else 'by'} stage {stage}"
+    if stage == model.horizon:
+        where = f"{where[:2]} the end (stage {stage}, the state that stage {stage - 1} leads to)"
+    random = any(np.any(np.not_equal(*law.support)) for n in model.noises for law in n.laws)
+    error = Infeasibility(
+        f"{head}: {where}, no decisions within the variables' bounds satisfy "
+        f"{' and '.join(culprits) or 'the dynamics, at a cost that is defined'}"
+        f"{' for every outcome of the noise' if random else ''}. {footing} "
+        "Loosen one of these, or add a control that pays for missing it."
+        + ("" if paths is None else " The error's `paths` has a feasible plan up to that stage.")
+    )
+    error.stage, error.paths = stage, paths
+    return error
+
+
+def _conflict(model: Model, refutes: Refutes) -> tuple[int, bool, list[str]] | None:
+    """A stage that is refuted, whether there was time to try all before it, and the culprits."""
+    deadline, horizon = perf_counter() + SECONDS, model.horizon or 0
+    passed, failed = -1, horizon
+    while failed - passed > 1 and perf_counter() < deadline:
+        # Short runs of stages are cheap, so they double until one fails.
+        trial = min(2 * passed + 2, failed - 1) if failed == horizon else (passed + failed) // 2
+        if refutes(trial, frozenset()):
+            failed = trial
+        else:
+            passed = trial
+    first = perf_counter() < deadline
+    if failed == horizon and not refutes(horizon, frozenset()):
+        return None
+    names, spared = _requirements(model, failed), frozenset[str]()
+    for name in reversed(names):
+        if perf_counter() < deadline and refutes(failed, spared | {name}):
+            spared |= {name}
+    return failed, first, [name for name in names if name not in spared]
+
+
+def _requirements(model: Model, stage: int) -> list[str]:
+    """All that is asked of the decisions up to a stage."""
+    final = stage == model.horizon
+    rows = rows_of(model, terminal=False) + (rows_of(model, terminal=True) if final else [])
+    names = [
+        row.name
+        for row in rows
+        if row.role in (">=", "==") and (row.stages is None or any(t <= stage for t in row.stages))
+    ]
+    if not final:
+        names += [bounds_name(state) for state in model.states if state.outside == "forbid"]
+    return list(dict.fromkeys(names))
+
+
+def _origin(model: Model, start: Array | None, given: bool) -> str:
+    drawn = not given and any(np.ptp(state.initial.support) for state in model.states)
+    if start is None or not len(start) or (len(start) > 3 and not given and not drawn):
+        return ""
+    listed = ", ".join(f"{s.name} = {x:g}" for s, x in zip(model.states, start, strict=True))
+    return f" from the start {listed}" + (", which the initial law allows" if drawn else "")
+
+
+class _Exact:
+    """The first stages of a deterministic polynomial model, as programs without a cost."""
+
+    def __init__(self, expanded: Expanded, start: Array) -> None:
+        self.expanded, self.start, self.limits = expanded, start, Limits.of(1e-4, SECONDS)
+
+    @staticmethod
+    def of(model: Model, start: Array | None) -> _Exact | None:
+        accepts = Accepts("An exact diagnosis")
+        with suppress(ModelError):
+            if start is None:
+                start = accepts.single_start(model, [state.initial for state in model.states])
+            return _Exact(Expanded.of(accepts.checked(model)), start)
+        return None
+
+    def refutes(self, stage: int, without: Set[str]) -> bool:
+        own, model = self._through(stage), self.expanded.model
+        running, final = self.expanded.running.table, self.expanded.final.table
+        rows = [
+            *zip(map(bounds_name, model.states), own.dynamics[-1], strict=True),
+            *zip(running.names[1 + len(model.states) :], own.constraints.T, strict=False),
+            *zip(final.names[1:], own.terminal_constraints, strict=False),
+        ]
+        dropped = np.zeros(len(own.program.row_lower), bool)
+        for name, places in rows:
+            dropped[places] = name in without
+        program = own.program.costless().without(dropped)
+        routes = [relax(program, Envelopes()), program]  # the LP is quick, and often enough
+        return any(_solved(route, self.limits).status == "infeasible" for route in routes)
+
+    def paths(self, stage: int) -> Any:
+        """A feasible plan for the stages before one, as the user's table; or None."""
+        if not stage:
+            return None
+        own = self._through(stage - 1)
+        values = _solved(own.program, Limits.of(self.limits.tol, SECONDS / 4)).values
+        if values is None:
+            return None
+        numeric, controls = Numeric(self.expanded.model), own.read(values, own.controls)
+        controls = np.vstack([controls, np.full((1, controls.shape[1]), np.nan)])
+        noise = numeric.lower[None, :, len(numeric.model.variables) :]
+        path = rollout(numeric, lambda t, *_: controls[[t]], Scenarios(self.start[None], noise))
+        return paths_frame(numeric.model, path)
+
+    def _through(self, stage: int) -> Subproblem:
+        horizon = self.expanded.horizon
+        last = min(stage + 1, horizon)
+        return subproblem(self.expanded, 0, last, self.start, terminal=stage == horizon)
+
+
+def _solved(program: Program, limits: Limits) -> ProgramSolution:
+    try:
+        found = solve_program(program, "local", limits)
+    except SolverError:
+        return ProgramSolution("failed")
+    if found.status == "interrupted":
+        raise KeyboardInterrupt
+    return found
