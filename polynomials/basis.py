@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from polynomials import terms
+from polynomials.enclosure import Enclosure
 from polynomials.memo import by_content
 from polynomials.polynomial import Polynomial
+from polynomials.rounding import EPSILON, PADDING
 from polynomials.terms import EXPONENT, Array, Indices
 
 
@@ -88,6 +90,13 @@ class Basis:
         """The basis at points of shape (..., variables), as (..., terms)."""
         return terms.evaluate(self.exponents, points, self.chebyshev)
 
+    def sensitivity(self, errors: Array) -> Array:
+        """How far each computed term can be off at points of the unit box with these `errors`.
+
+        By Markov's inequality, a factor of degree d has a slope of at most d².
+        """
+        return (errors + 4 * EPSILON) @ (self.exponents.T.astype(float) ** 2)
+
     def polynomial(self, coefficients: Array) -> Polynomial:
         return Polynomial(self.exponents, coefficients, self.chebyshev)
 
@@ -113,6 +122,25 @@ class Basis:
         coefficients = np.zeros((len(self), len(exponents)))
         coefficients[rows, columns] = values
         return Polynomial(exponents, coefficients, inner.chebyshev).pruned()
+
+    def enclosed(self, inner: Enclosure, chebyshev: bool | None = None) -> tuple[Polynomial, Array]:
+        """`composed`, and how far each row can be from b(s) for a function s that `inner` encloses.
+
+        That holds wherever both z and s(z) lie in the unit box. A step of the recurrence errs by
+        its own rounding and by the error of s. Later steps in the same variable multiply that by a
+        Chebyshev polynomial of the second kind, or by a power, so a term of degree d is off by at
+        most d² times the worst step that led to it. `chebyshev` picks other terms for the result.
+        """
+        mid, error = inner.in_basis(self.chebyshev if chebyshev is None else chebyshev)
+        images = self.composed(mid)
+        norms, own = abs(images.coefficients).sum(axis=1), abs(mid.coefficients).sum(axis=1)
+        summands = (mid.coefficients != 0).sum(axis=1) * (2**mid.degree if mid.chebyshev else 1)
+        step_errors = 2 * error + (summands + 3) * EPSILON * (own + 0.5)
+        worst, first = np.zeros(len(self)), 1
+        for variable, once, twice, recurs in self._recurrence:
+            step = step_errors[variable] * np.maximum(norms[once], norms[twice] * recurs)
+            worst[first : (first := first + len(once))] = np.maximum(step, worst[once])
+        return images, PADDING * worst * self.degrees**2
 
     @by_content
     def _composition(self, inner: Indices, given: Indices, chebyshev: bool) -> tuple[Any, ...]:
@@ -147,9 +175,9 @@ class Basis:
         steps = []
         for degree in range(1, self.degree + 1):
             level = self.exponents[self.degrees == degree]
-            variable = level.argmax(axis=1)
+            variable = (level > 0).argmax(axis=1)  # one variable after another: see `enclosed`
             unit = np.eye(self.variables, dtype=EXPONENT)[variable]
-            recurs = (level.max(axis=1) > 1) & self.chebyshev
+            recurs = (level[np.arange(len(level)), variable] > 1) & self.chebyshev
             twice = self.index((level - 2 * unit) * recurs[:, None])
             steps.append((variable, self.index(level - unit), twice, recurs))
         return steps

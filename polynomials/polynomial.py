@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import product
-from math import comb, prod
 from typing import Any
 
 import numpy as np
 
 from polynomials import terms
-from polynomials.memo import by_content
 from polynomials.terms import EXPONENT, Array, Indices
 
 
@@ -189,41 +186,8 @@ class Polynomial:
         coefficients = self.coefficients * moments[self.exponents[:, variable]]
         return Polynomial.collect(exponents, coefficients, self.chebyshev)
 
-    # The rest takes monomials only.
-
-    def shifted(self, center: Array, radius: Array) -> Polynomial:
-        """p(center + radius * z). A radius of zero fixes its variable."""
-        assert not self.chebyshev
-        source, factors, binomials, starts, exponents = _expansion(self.exponents)
-        weights = binomials * np.multiply.reduce(np.concatenate([center, radius, [1.0]])[factors])
-        coefficients = np.add.reduceat(self.coefficients.take(source, -1) * weights, starts, -1)
-        return Polynomial(exponents, coefficients).pruned()
-
-    def substituted(self, variable: int, value: Polynomial) -> Polynomial:
-        """With one variable replaced by a polynomial, by Horner's rule."""
-        assert not self.chebyshev
-        power = self.exponents[:, variable]
-        rest = self.exponents.copy()
-        rest[:, variable] = 0
-        parts = [
-            Polynomial(rest[power == j], self.coefficients[..., power == j])
-            for j in range(int(power.max(initial=0)) + 1)
-        ]
-        result = parts.pop()
-        while parts:
-            result = result * value + parts.pop()
-        return result
-
-    def composed(self, inner: Polynomial) -> Polynomial:
-        """p(inner(z)), where the stack `inner` has a row for each variable of p."""
-        own, total = inner.variables, inner.variables + self.variables
-        result, wide = self.embedded(range(own, total), total), inner.embedded(range(own), total)
-        for variable in np.flatnonzero(self.exponents.any(axis=0)).tolist():
-            result = result.substituted(own + variable, wide[variable])
-        return result.restricted(range(own))
-
     def in_basis(self, chebyshev: bool) -> Polynomial:
-        """The same polynomial in Chebyshev terms, if asked."""
+        """The same polynomial in Chebyshev terms, if asked; it must be in monomials."""
         assert not self.chebyshev
         if not chebyshev:
             return self
@@ -239,27 +203,3 @@ class Polynomial:
             left, exponents = np.hsplit(both[:, :-1].astype(EXPONENT), 2)
             source = both[:, -1]
         return Polynomial.collect(exponents, self.coefficients[..., source] * weights, True)
-
-
-@by_content
-def _expansion(exponents: Indices) -> tuple[Indices, ...]:
-    """The summands of all (center + radius z)^a, in the order of their terms in z.
-
-    Of each, its a, its factors among [center, radius], and its binomial; then where the summands
-    of each term in z start, and those terms.
-    """
-    sources, inners, binomials = [], [], []
-    for index, row in enumerate(exponents):
-        used = row.nonzero()[0]
-        outer = row[used].tolist()
-        for choice in product(*(range(power + 1) for power in outer)):
-            exponent = np.zeros_like(row)
-            exponent[used] = choice
-            sources.append(index)
-            inners.append(exponent)
-            binomials.append(prod(map(comb, outer, choice)))
-    inner = np.array(inners, EXPONENT).reshape(len(sources), exponents.shape[1])
-    order, starts = terms.runs(inner)
-    source, inner = np.array(sources, int)[order], inner[order]
-    factors = terms.spelled(np.hstack([exponents[source] - inner, inner]))
-    return source, factors, np.array(binomials, float)[order], starts, inner[starts]

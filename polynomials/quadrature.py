@@ -28,12 +28,12 @@ def uniform_rule(lower: Array, upper: Array, degree: int) -> Rule:
     return middle + half * nodes, half * weights
 
 
-def normal_rule(lower: Array, upper: Array, degree: int) -> Rule:
-    """Integrates polynomials up to `degree` over each interval against exp(-z²/2) dz."""
+def normal_rule(lower: Array, upper: Array, degree: int, reach: float) -> Rule:
+    """Integrates polynomials up to `degree` over each interval against exp(-(reach z)²/2) dz."""
     # The density is a polynomial to rounding once its degree passes a few times the width.
-    spare = 24 + 8 * int(np.ceil(np.max(upper - lower, initial=0)))
+    spare = 24 + 8 * int(np.ceil(reach * np.max(upper - lower, initial=0)))
     nodes, weights = uniform_rule(lower, upper, degree + spare)
-    return nodes, weights * np.exp(-(nodes**2) / 2)
+    return nodes, weights * np.exp(-((reach * nodes) ** 2) / 2)
 
 
 def moments(rule: Rule, degree: int, chebyshev: bool) -> Array:

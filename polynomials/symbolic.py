@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache, reduce
 
 import numpy as np
 import sympy
 
-from polynomials import terms
+from polynomials.enclosure import Enclosure
+from polynomials.interval import Ball
 from polynomials.polynomial import Polynomial
-from polynomials.terms import Array, Indices
 
 MAX_DEGREE = 64
 MAX_TERMS = 200_000
-EPSILON = float(np.finfo(float).eps)
 
 
 class NotPolynomial(ValueError):
@@ -26,73 +24,13 @@ class NotPolynomial(ValueError):
         self.term, self.reason = term, reason
 
 
-@dataclass(frozen=True)
-class Rounded:
-    """A polynomial, or a stack, with a bound on the error of each of its coefficients."""
-
-    exponents: Indices
-    values: Array
-    errors: Array
-
-    @staticmethod
-    def of(polynomial: Polynomial, relative: float = 0.0) -> Rounded:
-        values = polynomial.coefficients
-        return Rounded(polynomial.exponents, values, relative * np.abs(values))
-
-    @property
-    def polynomial(self) -> Polynomial:
-        return Polynomial(self.exponents, self.values).pruned()
-
-    @property
-    def error(self) -> Polynomial:
-        """At |z|, this bounds the distance from the exact polynomial at z."""
-        return Polynomial(self.exponents, self.errors)
-
-    @staticmethod
-    def sum(parts: Sequence[Rounded]) -> Rounded:
-        rows = max((part.values.shape[:-1] for part in parts), key=len)
-        exponents = np.concatenate([part.exponents for part in parts])
-        (values, errors), column = np.empty((2, *rows, len(exponents))), 0
-        for part in parts:
-            own = slice(column, column := column + len(part.exponents))
-            values[..., own], errors[..., own] = part.values, part.errors
-        return Rounded(exponents, values, errors)._collected()
-
-    def __mul__(self, other: Rounded) -> Rounded:
-        a, b = self.values[..., :, None], other.values[..., None, :]
-        values, own, their = a * b, self.errors[..., :, None], other.errors[..., None, :]
-        errors = own * (np.abs(b) + their) + np.abs(a) * their + EPSILON * np.abs(values)
-        shape = (*values.shape[:-2], len(self.exponents) * len(other.exponents))
-        exponents = (self.exponents[:, None] + other.exponents).reshape(
-            shape[-1], self.exponents.shape[1]
-        )
-        product = Rounded(exponents, values.reshape(shape), errors.reshape(shape))
-        return (
-            product._collected() if min(len(self.exponents), len(other.exponents)) > 1 else product
-        )
-
-    def _collected(self) -> Rounded:
-        order, starts = terms.runs(self.exponents)
-        values = self.values[..., order]
-        total, size, errors = (
-            np.add.reduceat(x, starts, axis=-1)
-            for x in (values, np.abs(values), self.errors[..., order])
-        )
-        # Two numbers round once, by a share of their sum; more can cancel after they have rounded.
-        counts = np.append(starts[1:], len(order)) - starts
-        errors += EPSILON * (counts - 1) * np.where(counts > 2, size, np.abs(total))
-        return Rounded(self.exponents[order[starts]], total, errors)
-
-
 def from_sympy(
-    variables: Mapping[sympy.Symbol, Rounded],
-    count: int,
-    number: Callable[[sympy.Expr], Array | float] = float,
-) -> Callable[[sympy.Expr], Rounded]:
-    """A function that expands expressions in floating point, with a bound on the rounding error.
+    variables: Mapping[sympy.Symbol, Enclosure], count: int, number: Callable[[sympy.Expr], Ball]
+) -> Callable[[sympy.Expr], Enclosure]:
+    """A function that expands expressions in floating point, with the error of each coefficient.
 
     `variables` says which polynomial in `count` variables each symbol stands for. `number`
-    evaluates the subexpressions free of them; an array from it makes the result a stack.
+    encloses the subexpressions free of them; an array from it makes the result a stack.
     Expanding in the order written keeps (x - 1e6)**2 accurate near x = 1e6.
     """
 
@@ -101,12 +39,9 @@ def from_sympy(
         return node in variables or any(map(varies, node.args))
 
     @cache
-    def walk(node: sympy.Expr) -> Rounded:
-        def multiply(a: Rounded, b: Rounded) -> Rounded:
-            if (
-                a.exponents.any()
-                and sum(x.exponents.sum(axis=1).max() for x in (a, b)) > MAX_DEGREE
-            ):
+    def walk(node: sympy.Expr) -> Enclosure:
+        def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
+            if sum(x.exponents.sum(axis=1).max(initial=0) for x in (a, b)) > MAX_DEGREE:
                 raise NotPolynomial(node, f"has a degree above the limit of {MAX_DEGREE}")
             if len(a.exponents) * len(b.exponents) > MAX_TERMS:
                 raise NotPolynomial(node, f"expands to more than the limit of {MAX_TERMS} terms")
@@ -115,10 +50,9 @@ def from_sympy(
         if node in variables:
             return variables[node]
         if not varies(node):
-            exact = node.is_Symbol or node.is_Float or (node.is_Integer and abs(node) < 2**53)
-            return Rounded.of(Polynomial.constant(number(node), count), 4 * EPSILON * (not exact))
+            return Enclosure.constant(number(node), count)
         if node.is_Add:
-            return Rounded.sum([walk(argument) for argument in node.args])
+            return Enclosure.sum([walk(argument) for argument in node.args])
         if node.is_Mul:
             return reduce(multiply, map(walk, node.args))
         if node.is_Pow and node.exp.is_Number and node.exp >= 0 and float(node.exp).is_integer():

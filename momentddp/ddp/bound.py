@@ -7,13 +7,15 @@ cell's exact moments. Cells are halved where that gains most, which is where cut
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from momentddp.model import Continuous, Discrete, Law
 from momentddp.relaxation.cuts import CostToGo
-from polynomials import Array, terms
-from polynomials.symbolic import EPSILON
+from polynomials import Array, Ball, terms
+from polynomials.interval import COMPUTED_ULPS
+from polynomials.rounding import EPSILON
 
 SAMPLES = 16384
 MAX_WORK = 4e6  # cells × terms of the basis × random states
@@ -21,73 +23,107 @@ MAX_WORK = 4e6  # cells × terms of the basis × random states
 
 def certified_mean(value: CostToGo, laws: Sequence[Law], split: bool = True) -> float:
     """A lower bound on the mean of `value`; without `split`, the best single cut's mean."""
-    # A cell is an interval of each continuous law, and a run of each finite law's sorted values.
-    ends = [
-        law.support if isinstance(law, Continuous) else (0, len(_sorted(law)[0])) for law in laws
+    axes = [
+        _Axis(law, center, radius, value.basis.degree)
+        for law, center, radius in zip(laws, value.center, value.radius, strict=True)
     ]
-    cells = np.reshape(ends, (1, len(laws), 2)).astype(float)
-    finite = np.array([isinstance(law, Discrete) for law in laws], bool)
-    random = np.flatnonzero(~finite | (cells[0, :, 1] > 1))
-    (worth, _), settled = _worth(value, laws, cells), 0.0
+    cells = np.reshape([axis.whole for axis in axes], (1, len(axes), 2)).astype(float)
+    random = [i for i, axis in enumerate(axes) if axis.whole != (0, 1)]
+    (worth, _), settled = _worth(value, axes, cells), 0.0
     size = np.abs(value.cuts).sum(axis=1).max()
     budget = MAX_WORK / (max(len(value.basis), len(value.cuts)) * max(len(random), 1))
-    for depth in range(24 * len(random) if split and len(value.cuts) > 1 else 0):
-        axis = random[depth % len(random)]
+    depths = 24 * len(random) if split and len(value.cuts) > 1 else 0
+    for depth in range(depths):
+        along = random[depth % len(random)]
         halves = np.stack([cells, cells])
-        middle = cells[:, axis].mean(axis=1)
-        halves[0, :, axis, 1] = halves[1, :, axis, 0] = np.floor(middle) if finite[axis] else middle
+        halves[0, :, along, 1] = halves[1, :, along, 0] = axes[along].middle(cells[:, along])
         both, hope = (
-            x.reshape(2, -1) for x in _worth(value, laws, halves.reshape(-1, len(laws), 2))
+            x.reshape(2, -1) for x in _worth(value, axes, halves.reshape(-1, len(axes), 2))
         )
         gain = both.sum(axis=0) - worth + hope.sum(axis=0)
         keep = np.argsort(-gain, kind="stable")[: int(min(budget / 16, 2048))]
-        done = np.ones(len(cells), bool)
-        done[keep] = False
-        settled += both[:, done].sum()
-        cells, worth = halves[:, keep].reshape(-1, len(laws), 2), both[:, keep].ravel()
-        filled = cells[:, axis, 1] > cells[:, axis, 0]
+        settled += np.delete(both, keep, axis=1).sum()
+        cells, worth = halves[:, keep].reshape(-1, len(axes), 2), both[:, keep].ravel()
+        filled = cells[:, along, 1] > cells[:, along, 0]
         cells, worth = cells[filled], worth[filled]
         budget -= len(cells) / 2
         if budget < 32 or (len(cells) > 2048 and gain.sum() < 1e-12 * size and len(random) == 1):
             break
-    return float(settled + worth.sum() - (64 + 4 * value.basis.degree**2) * EPSILON * size)
+    rounding = (32 + depths + len(value.basis)) * EPSILON + sum(axis.accuracy for axis in axes)
+    errors = rounding + value.basis.sensitivity(np.array([axis.error for axis in axes]))
+    reach = np.maximum([axis.reach for axis in axes], 1)  # a start may pass its bounds by a hair
+    errors *= np.prod((reach + np.sqrt(reach**2 - 1)) ** value.basis.exponents, axis=1)
+    return float(settled + worth.sum() - (np.abs(value.cuts) @ errors).max())
 
 
-def _sorted(law: Law) -> tuple[Array, Array]:
-    assert isinstance(law, Discrete)
-    order = np.argsort(law.outcomes[0])
-    return law.outcomes[0][order], law.outcomes[1][order]
+def excludes(violation: CostToGo, laws: Sequence[Law]) -> bool:
+    """Whether a cut that is <= 0 at all feasible states has a mean that is clearly positive."""
+    return bool(np.isfinite(violation.cuts).all()) and certified_mean(violation, laws) > 1e-9
 
 
-def _worth(value: CostToGo, laws: Sequence[Law], cells: Array) -> tuple[Array, Array]:
-    """Each cell's probability times the largest mean of a cut; and a guess at what that misses."""
-    basis, table = value.basis, np.ones((len(cells), len(laws), value.basis.degree + 1))
-    chance, widths = np.ones(len(cells)), np.zeros((len(laws), len(cells)))
-    for i, law in enumerate(laws):
-        distinct, which = np.unique(cells[:, i] @ [1, 1j], return_inverse=True)
-        lower, upper = distinct.real, distinct.imag
+class _Axis:
+    """One state's law, in the cuts' scaled variable z, which has an `error` and is at most `reach`.
+
+    A cell is an interval of a continuous law's standard variable, or a run of a finite law's sorted
+    values. The cells' moments are right to within `accuracy` of their probabilities.
+    """
+
+    def __init__(self, law: Law, center: float, radius: float, degree: int) -> None:
+        self.law, self.degree = law, degree
         if isinstance(law, Continuous):
-            (nodes, weights), width = law.rule(lower, upper, basis.degree), upper - lower
+            self.whole, self.accuracy = (-1, 1), law.accuracy(degree)
+            self._offset, self._slope = (law.scaling[0] - center) / radius, law.scaling[1] / radius
+            self.error = float(self._offset.radius + self._slope.radius) + 4 * EPSILON
+            self.reach = float(self._offset.magnitude + self._slope.magnitude)
         else:
-            values, chances = _sorted(law)
-            places = lower.astype(int)[:, None] + np.arange(max(int((upper - lower).max()), 1))
-            inside = places < upper[:, None]
-            nodes, weights = values[places * inside], chances[places * inside] * inside
-            width = nodes.max(axis=1) - nodes[:, 0]
-        powers = terms.powers(
-            (nodes - value.center[i]) / value.radius[i], basis.degree, basis.chebyshev
-        )
+            assert isinstance(law, Discrete)
+            order = np.argsort(law.outcomes[0])
+            values, self._chances = (part[order] for part in law.outcomes)
+            self._values = (Ball.of_data(values) - center) / radius
+            self.whole, self.error = (0, len(order)), float(self._values.radius.max())
+            self.reach = float(self._values.magnitude.max())
+            self.accuracy = (3 * COMPUTED_ULPS + len(order)) * EPSILON * (len(order) > 1)
+
+    def middle(self, cells: Array) -> Array:
+        middle = cells.mean(axis=1)
+        return middle if isinstance(self.law, Continuous) else np.floor(middle)
+
+    def width(self, lower: Array, upper: Array) -> Array:
+        if isinstance(self.law, Continuous):
+            return self._slope.mid * (upper - lower)
+        return np.ptp(self.rule(lower, upper)[0], axis=1)
+
+    def rule(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The nodes in z and the weights of each cell."""
+        if isinstance(self.law, Continuous):
+            nodes, weights = self.law.standard_rule(lower, upper, self.degree)
+            return self._offset.mid + self._slope.mid * nodes, weights
+        places = lower.astype(int)[:, None] + np.arange(max(int((upper - lower).max()), 1))
+        inside = places < upper[:, None]
+        places = np.minimum(places, np.maximum(upper.astype(int) - 1, 0)[:, None])
+        return self._values.mid[places], self._chances[places] * inside
+
+
+def _worth(value: CostToGo, axes: Sequence[_Axis], cells: Array) -> tuple[Array, Array]:
+    """Each cell's probability times the largest mean of a cut; and a guess at what that misses."""
+    basis, table = value.basis, np.ones((len(cells), len(axes), value.basis.degree + 1))
+    chance, widths = np.ones(len(cells)), np.zeros((len(axes), len(cells)))
+    for i, axis in enumerate(axes):
+        distinct, which = np.unique(cells[:, i] @ [1, 1j], return_inverse=True)
+        nodes, weights = axis.rule(distinct.real, distinct.imag)
+        powers = terms.powers(nodes, basis.degree, basis.chebyshev)
         sums = np.einsum("ck,ckj->cj", weights, powers)
         chance *= sums[which, 0]
-        widths[i] = (width / value.radius[i])[which]
+        widths[i] = axis.width(distinct.real, distinct.imag)[which]
         table[:, i, 1:] = (sums[:, 1:] / np.maximum(sums[:, :1], 1e-300))[which]
     moments = terms.combine(basis.exponents, table)
     means = moments @ value.cuts.T
     best = means.argmax(axis=1)[:, None]
     reach = means - np.take_along_axis(means, best, 1)
-    for i, width in enumerate(widths if len(value.cuts) > 1 else ()):  # by the cuts' slopes
-        slopes = moments @ (value.cuts @ basis.derivative(i)).T
-        reach += width[:, None] * np.abs(slopes - np.take_along_axis(slopes, best, 1))
+    if len(value.cuts) > 1:
+        for i, width in enumerate(widths):  # by the cuts' slopes
+            slopes = moments @ (value.cuts @ basis.derivative(i)).T
+            reach += width[:, None] * np.abs(slopes - np.take_along_axis(slopes, best, 1))
     return chance * means.max(axis=1), chance * reach.max(axis=1)
 
 
@@ -100,5 +136,5 @@ def estimated_mean(value: CostToGo, laws: Sequence[Law]) -> float:
     states = np.column_stack([law.quantile(level) for law, level in zip(laws, levels, strict=True)])
     values = value.terms(states) @ value.cuts.T
     best = int(values.mean(axis=0).argmax())
-    single = CostToGo(value.basis, value.center, value.radius, value.cuts[[best]], value.fences)
+    single = replace(value, cuts=value.cuts[[best]])
     return certified_mean(single, laws) + float(np.mean(values.max(axis=1) - values[:, best]))

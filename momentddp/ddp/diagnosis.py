@@ -10,26 +10,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentddp.ddp.bound import excludes
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law
 from momentddp.reductions.stages import Compiler, Stage
-from momentddp.reductions.stages.stage import Box
 from momentddp.relaxation import Plan, Relaxation, Window, choose_plan
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.solvers import Solver
-from polynomials import Array
+from polynomials import Array, Ball, Interval
 
 PATIENCE = 20.0  # seconds spent on shortening the list of constraints
 
 
 def check_start(relaxation: Relaxation) -> None:
-    """Raise `Infeasible` if the start reaches outside the first stage's viable box."""
-    compiler, (lower, upper) = relaxation.compiler, relaxation.stages[0].shape.viable
-    room = 1e-8 * (compiler.bounds[1] - compiler.bounds[0]) + 1e-12 * np.abs(compiler.anchor)
+    """Raise `Infeasible` if the start reaches outside the first stage's viable box.
+
+    A start that misses it only in its last digits, as a simulated state may, is let through.
+    """
+    compiler, viable = relaxation.compiler, relaxation.stages[0].shape.viable
     for end in np.reshape([state.initial.support for state in compiler.model.states], (-1, 2)).T:
-        if np.any((end - compiler.anchor < lower - room) | (end - compiler.anchor > upper + room)):
+        room = 1e-8 * np.maximum(
+            np.abs(end - compiler.anchor), np.minimum(compiler.bounds.width, 1)
+        )
+        start = (Ball.of_data(end).widened(room + 1e-12 * np.abs(end)) - compiler.anchor).interval
+        if (start & viable).empty:
             raise Infeasible(end)
 
 
@@ -42,7 +48,8 @@ def check_feasible(run: Run) -> None:
         refuse_unless_it_fits(
             relaxation.plan, *sizes(relaxation.plan, relaxation.stages), run.solver
         )
-        if _certified(run.window(0, relaxation.last + 1, run.start, costless=True), run.solver):
+        window = run.window(0, relaxation.last + 1, run.start, costless=True)
+        if _certified(window, run.laws, run.solver):
             raise Infeasible
 
 
@@ -108,20 +115,13 @@ class _Proof:
     def first_empty(self, last: int, without: Set[str]) -> int | None:
         """By interval arithmetic, forward from the start."""
         compiler = self.compiler
-        here = tuple(np.reshape([law.support for law in self.laws], (-1, 2)).T - compiler.anchor)
+        ends = Ball.of_data(np.reshape([law.support for law in self.laws], (-1, 2)).T)
+        here = (ends - compiler.anchor).interval.hull()
         for t in range(last + 1):
             shape = self._stage(t, here, last, without).shape
             if shape.empty:
                 return t
-            ends = [end for b in shape.branches() for m in b.moves for end in (m.lower, m.upper)]
-            ends += [
-                end
-                for o in shape.outcomes
-                if o.lattice
-                for part in o.lattice.targets
-                for end in part
-            ]
-            here = (np.min(ends, axis=0), np.max(ends, axis=0)) if ends and t < last else here
+            here = shape.reached
         return None
 
     def holds(self, last: int, without: Set[str]) -> bool:
@@ -147,10 +147,11 @@ class _Proof:
         relaxation = Relaxation(compiler, stages, plan)
         return _certified(
             Window(relaxation, 0, last + 1, relaxation.moments_of(self.laws), None, costless=True),
+            self.laws,
             Solver(),
         )
 
-    def _stage(self, t: int, here: Box, last: int, without: Set[str]) -> Stage:
+    def _stage(self, t: int, here: Interval, last: int, without: Set[str]) -> Stage:
         # Earlier states keep their bounds, on which the proof rests.
         compiler = self.compiler
         return compiler.stage(
@@ -162,10 +163,10 @@ def _bounds(compiler: Compiler) -> frozenset[str]:
     return frozenset(f"the bounds of '{state.name}'" for state in compiler.model.states)
 
 
-def _certified(window: Window, solver: Solver) -> bool:
+def _certified(window: Window, laws: list[Law], solver: Solver) -> bool:
     """Whether a costless window's cut, which is <= 0 at feasible states, has a positive mean."""
     try:
         solution = solver.solve(window.problem).solution
     except SolverError:
         return False
-    return bool(certified_cuts(window, solution)[0] @ window.incoming > 1e-9)
+    return excludes(window.relaxation.cost_to_go(certified_cuts(window, solution)[:1]), laws)

@@ -7,9 +7,9 @@ import numpy as np
 from momentddp.ddp.diagnosis import check_feasible
 from momentddp.ddp.run import Iterations, Progress, Run
 from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation.span import visible_stages
 
 MIXING = 1e-5  # in all: it is shared between the stages
-LEAST_WEIGHT = 1e-4  # a stage discounted by more is lost in the solver's tolerance
 
 
 def horizon(run: Run) -> Iterations:
@@ -24,7 +24,7 @@ def relax_horizon(run: Run) -> float:
     """Add the cuts, and return the relaxed cost. A long discounted horizon is taken in parts."""
     relaxation, known, discount = run.relaxation, run.known, run.model.discount
     stages = relaxation.last + 1
-    length = stages if discount == 1 else 1 + int(np.log(LEAST_WEIGHT) / np.log(discount))
+    length = visible_stages(discount)
     relaxed = np.nan
     for start in reversed(range(0, stages, length)):
         stop = min(start + length, stages)

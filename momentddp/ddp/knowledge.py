@@ -70,6 +70,23 @@ class Knowledge:
             self.counts.copy(),
         )
 
+    def converted(self, fresh: Knowledge) -> Knowledge:
+        """A copy in the basis and the scaling of `fresh`; a `KeyError` if that lacks a term."""
+        known, old, new = self.copy(), self.values[0], fresh.values[0]
+        if old.alike(new):
+            known.values = [replace(value, basis=new.basis) for value in self.values]
+            return known
+        convert = old.conversion(new).combined
+        known.values = [
+            replace(new, cuts=convert(v.cuts).shifted(-1), fences=convert(v.fences).shifted(1))
+            for v in self.values
+        ]
+        known.retired = {t: convert(rows).shifted(-1) for t, rows in self.retired.items()}
+        if not replace(old, center=new.center, radius=new.radius).alike(new):
+            known.moments = fresh.moments
+            known.add_cut(len(known.values) - 1, fresh.values[-1].cuts[0])
+        return known
+
     def all_cuts(self, stage: int) -> CostToGo:
         value = self.values[stage]
         return replace(value, cuts=np.vstack([self.retired.get(stage, value.cuts[:0]), value.cuts]))

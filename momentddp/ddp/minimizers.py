@@ -27,7 +27,7 @@ from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.size import sizes
 from momentddp.solvers import Solution
-from polynomials import Array
+from polynomials import Array, Ball
 from polynomials.atoms import atoms
 
 MORE_ORDERS, MAX_MOMENTS = 2, 3000  # how far the order is raised in search of flatness
@@ -100,10 +100,8 @@ def _relaxations(
         replace(each, laws=own) for each, own in zip(model.noises, laws, strict=True)
     )
     compiler, stages = Compiler(model), list(run.relaxation.stages)
-    here = state - compiler.anchor
-    stages[stage] = compiler.stage(
-        stage, (here, here), stages[stage + 1].shape.viable, run.known.cells
-    )
+    here = (Ball.of_data(state) - compiler.anchor).interval
+    stages[stage] = compiler.stage(stage, here, stages[stage + 1].shape.viable, run.known.cells)
     for order in (
         range(plan.order, plan.order + MORE_ORDERS + 1) if not stages[stage].shape.empty else ()
     ):
@@ -125,9 +123,9 @@ def _points(window: Window, solution: Solution) -> tuple[list[Array], bool]:
     for placed in window.junctions[0].outcomes[0]:
         vector = solution.x[placed.start : placed.stop]
         if placed.points is not None:
-            points += list(placed.points[vector > 1e-3 * vector.max()])
+            points += list(placed.points.mid[vector > 1e-3 * vector.max()])
         elif placed.piece is not None and vector[0] > 1e-4:
-            moments, values = placed.piece.measure.moments, placed.piece.branch.values
+            moments, values = placed.piece.measure.moments, placed.piece.branch.values.mid
             own = (
                 atoms(moments.terms, vector[: len(moments)]) if len(moments.cliques) == 1 else None
             )

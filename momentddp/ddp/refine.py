@@ -60,13 +60,12 @@ def _spreads(
     table = relaxation.stages[stage].shape.layout.table
     columns = branch.columns[branch.columns < len(table.symbols)]
     region, widths = branch.case.region, (table.upper - table.lower).max(axis=0)
-    candidates = [
-        (branch.values[columns], columns, region.lower[columns], region.upper[columns], False)
-    ]
+    candidates = [(branch.values.mid[columns], columns, region.box[columns], False)]
     if len(branch.case.draws) == 1 and branch.moves and not branch.moves[0].cells:
         move = branch.moves[0]
-        candidates.append((move.target, np.arange(len(move.lower)), move.lower, move.upper, True))
-    for values, along, lower, upper, ahead in candidates if mass > 1e-9 else ():
+        candidates.append((move.target.mid, np.arange(len(move.pinned)), move.box, True))
+    for values, along, box, ahead in candidates if mass > 1e-9 else ():
+        lower, upper = box.lower, box.upper
         fits = (2 * values.degrees <= 2 * moments.order) & (upper - lower > 1e-6 * widths[along])
         if not fits.any():
             continue

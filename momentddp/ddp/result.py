@@ -128,7 +128,8 @@ class Result:
         """The sum-of-squares identities that prove `cuts(stage)[cut]`, derived afresh."""
         from momentddp.relaxation.certificate import certify
 
-        cuts, run = self.cost_to_go(stage).cuts, self._run()
+        run = self._run()
+        cuts = run.known.values[checks.stage(stage, self.model.horizon)].cuts
         if not isinstance(cut, int | np.integer) or not -len(cuts) <= cut < len(cuts):
             raise ModelError(f"Stage {stage} has the cuts 0..{len(cuts) - 1}, and no cut {cut!r}.")
         future = run.known.all_cuts(stage + 1) if stage < run.relaxation.horizon else None
@@ -262,9 +263,12 @@ class Result:
             stages = compiler.stages(self._known.cells)
             assert stages is not None
             self._relaxation = Relaxation(compiler, stages, self._plan)
+        known = self._known.copy()
+        if not known.values[0].alike(self._relaxation.cost_to_go(known.values[0].cuts)):
+            known = known.converted(Knowledge.first(self._relaxation.first_cuts()))
         run = Run(
             self._relaxation,
-            self._known.copy(),
+            known,
             self._options,
             Solver(),
             checked_executor(executor),

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from momentddp.ddp.knowledge import Knowledge
 from momentddp.ddp.result import Result, restore
 from momentddp.errors import ModelError
 from momentddp.model import Model
-from polynomials import Array, Polynomial
-from polynomials.symbolic import EPSILON
 
 
 def earlier_result(resume: Any, model: Model) -> Result | None:
@@ -38,31 +33,12 @@ def earlier_result(resume: Any, model: Model) -> Result | None:
 
 
 def carried_over(earlier: Result, fresh: Knowledge) -> Knowledge:
-    """The earlier knowledge, in the basis of the fresh one."""
-    known, old, new = earlier._known.copy(), earlier._plan.basis, fresh.values[0].basis
-    if old.chebyshev == new.chebyshev and np.array_equal(old.exponents, new.exponents):
-        known.values = [replace(value, basis=new) for value in known.values]
-        return known
-    images = old.composed(Polynomial.identity(old.variables, new.chebyshev))
-    if (new.find(images.exponents) < 0).any():
+    """The earlier knowledge, in the basis and the scaling of the fresh one."""
+    try:
+        return earlier._known.converted(fresh)
+    except KeyError:
         raise ModelError(
-            f"Cannot resume: the earlier cuts (degree {old.degree}, sparse={earlier.sparse}) have "
-            "terms that these lack. Keep or raise cut_degree, and do not switch sparse on."
-        )
-    matrix = new.coefficients(images)
-
-    def converted(rows: Array, outward: int) -> Array:
-        result = rows @ matrix
-        result[:, 0] += (
-            outward * 4 * len(old) * EPSILON * (np.abs(rows) @ np.abs(matrix)).sum(axis=1)
-        )
-        return result
-
-    known.values = [
-        replace(value, basis=new, cuts=converted(value.cuts, -1), fences=converted(value.fences, 1))
-        for value in known.values
-    ]
-    known.retired = {stage: converted(rows, -1) for stage, rows in known.retired.items()}
-    known.moments = fresh.moments
-    known.add_cut(len(known.values) - 1, fresh.values[-1].cuts[0])
-    return known
+            f"Cannot resume: the earlier cuts (degree {earlier._plan.basis.degree}, "
+            f"sparse={earlier.sparse}) have terms that these lack. Keep or raise cut_degree, and "
+            "do not switch sparse on."
+        ) from None

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.ddp.bound import certified_mean
+from momentddp.ddp.bound import certified_mean, excludes
 from momentddp.ddp.knowledge import Knowledge, Split
 from momentddp.ddp.options import Options
 from momentddp.errors import MomentDDPError, SolverError
+from momentddp.model import Discrete
 from momentddp.parallel import spread
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.stages.branch import halves
@@ -26,7 +27,7 @@ from momentddp.results.simulation import relative_gap
 from momentddp.solvers import ConicProblem, Solution, Solver
 from momentddp.solvers.choice import Answer
 from polynomials import Array
-from polynomials.symbolic import EPSILON
+from polynomials.rounding import EPSILON
 
 TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
 
@@ -85,10 +86,8 @@ class Run:
         compiler, known = self.relaxation.compiler, len(self.model.variables)
         ends = {}
         for shape in {stage.shape for stage in self.relaxation.stages}:
-            ends[shape] = np.array([shape.boxes[0].min(axis=0), shape.boxes[1].max(axis=0)])[
-                :, :known
-            ]
-            ends[shape][:, : len(self.laws)] = np.sort(shape.viable, axis=0)
+            box = shape.boxes.hull()[:known].with_entry(slice(len(self.laws)), shape.viable)
+            ends[shape] = np.array([box.lower, box.upper])
         lower, upper = np.stack([ends[stage.shape] for stage in self.relaxation.stages], axis=1)
         table, anchor = compiler.running.table, compiler.running.table.anchor[:known]
         declared = table.lower[:, :known], table.upper[:, :known]
@@ -181,7 +180,9 @@ class Run:
                 [p * certified_cuts(window, solution) for p, window, solution in solved]
             )
             cuts = parts.sum(axis=0)
-            cuts[:, 0] -= (len(parts) + 4) * EPSILON * np.abs(parts).sum(axis=(0, 2))
+            cuts[:, 0] -= (len(parts) * EPSILON + self.relaxation.rounding) * np.abs(parts).sum(
+                axis=(0, 2)
+            )
             for step, cut in enumerate(cuts):
                 self.known.add_cut(t + step, cut)
             relaxed = sum(p * window.objective(solution) for p, window, solution in solved)
@@ -193,10 +194,12 @@ class Run:
         for degree in dict.fromkeys((1, self.relaxation.degree(t))):
             windows = self.stage_windows(t, costless=True, degree=degree)
             (solved,) = self.solve_stage(windows, [incoming])
-            fences = [-certified_cuts(window, solution)[0] for _, window, solution in solved]
-            deepest = min(fences, key=lambda fence: np.nan_to_num(fence @ incoming), default=None)
-            if deepest is not None and deepest @ incoming < -1e-9:
-                self.known.add_fence(t, deepest / np.abs(deepest).max())
+            cuts = np.array([certified_cuts(window, solution)[0] for _, window, solution in solved])
+            if not solved:
+                continue
+            deepest = cuts[[np.nan_to_num(cuts @ incoming).argmax()]]
+            if excludes(self.relaxation.cost_to_go(deepest), [Discrete([x]) for x in state]):
+                self.known.add_fence(t, -deepest[0] / np.abs(deepest).max())
                 return True
         return False
 

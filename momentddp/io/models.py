@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import sympy
@@ -107,8 +107,16 @@ def decode(data: Json) -> Model:
 def difference(first: Model, second: Model) -> str | None:
     """The first part in which two models differ, such as "parameters"; None for one problem."""
 
+    def folded(constraint: Constraint) -> Constraint:
+        """Files may hold a constraint with the like terms of its two sides combined."""
+        terms = sympy.Add.make_args(constraint.expression)
+        return replace(constraint, expression=sympy.Add(*terms))
+
     def essence(model: Model) -> Json:
-        data = encode(model.checked())
+        model = model.checked()
+        model.constraints = tuple(map(folded, model.constraints))
+        model.terminal_constraints = tuple(map(folded, model.terminal_constraints))
+        data = encode(model)
         for entry in (*data["states"], *data["controls"]):
             del entry["unit"]
         for entry in (*data["constraints"], *data["terminal_constraints"]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,8 +13,9 @@ import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.model import checks
-from polynomials import Array, quadrature
+from polynomials import Array, Ball, quadrature
 from polynomials.quadrature import Rule
+from polynomials.rounding import EPSILON
 
 
 class Law(ABC):
@@ -37,20 +39,40 @@ class Law(ABC):
 
 
 class Continuous(Law):
-    """A law with a density. Given tuples as parameters, its components are independent."""
+    """A law with a density. Given tuples as parameters, its components are independent.
+
+    A scalar one is the law of center + radius ζ, for a standard variable ζ on [-1, 1]. Integrals
+    are taken over ζ, so that a law far from the origin loses no digits.
+    """
+
+    @property
+    @abstractmethod
+    def scaling(self) -> tuple[Ball, Ball]:
+        """The center and the radius."""
 
     @abstractmethod
+    def standard_rule(self, lower: Array, upper: Array, degree: int) -> Rule:
+        """Integrates polynomials up to `degree` over each interval, against the law of ζ."""
+
+    @abstractmethod
+    def accuracy(self, degree: int) -> float:
+        """Bounds the error of that rule's moments, relative to the interval's probability."""
+
     def rule(self, lower: Array, upper: Array, degree: int) -> Rule:
-        """Integrates polynomials up to `degree` over each interval, against this law."""
+        """`standard_rule`, in the user's units."""
+        center, radius = (part.mid for part in self.scaling)
+        ends = (lower - center) / radius, (upper - center) / radius
+        nodes, weights = self.standard_rule(*ends, degree)
+        return center + radius * nodes, weights
 
     @abstractmethod
     def components(self) -> list[Continuous]:
         """One scalar law for each component."""
 
     def quadrature(self, count: int) -> Rule:
-        lower, upper = self.support
-        fine = self.rule(np.asarray(lower), np.asarray(upper), 2 * count)
-        return quadrature.gauss_rule(fine, count)
+        fine = self.standard_rule(np.array(-1.0), np.array(1.0), 2 * count)
+        (nodes, weights), (center, radius) = quadrature.gauss_rule(fine, count), self.scaling
+        return center.mid + radius.mid * nodes, weights
 
 
 def _plain(array: Array) -> Any:
@@ -94,9 +116,17 @@ class Uniform(Continuous):
     def quantile(self, level: Array) -> Array:
         return self.a + (self.b - self.a) * np.asarray(level)
 
-    def rule(self, lower: Array, upper: Array, degree: int) -> Rule:
+    @cached_property
+    def scaling(self) -> tuple[Ball, Ball]:
+        a, b = Ball.of_data(self.a), Ball.of_data(self.b)
+        return (a + b) * 0.5, (b - a) * 0.5
+
+    def standard_rule(self, lower: Array, upper: Array, degree: int) -> Rule:
         nodes, weights = quadrature.uniform_rule(lower, upper, degree)
-        return nodes, weights / (self.b - self.a)
+        return nodes, weights / 2
+
+    def accuracy(self, degree: int) -> float:
+        return (16 + 4 * degree**2) * EPSILON
 
     def components(self) -> list[Continuous]:
         return [Uniform(a, b) for a, b in np.broadcast(self.a, self.b)]
@@ -125,30 +155,29 @@ class Normal(Continuous):
         return _plain(self.mean - reach), _plain(self.mean + reach)
 
     @cached_property
-    def _standard(self) -> Rule:
-        return quadrature.normal_rule(np.array(-self.truncate), np.array(self.truncate), 2)
+    def _standard(self) -> Any:
+        from scipy.stats import truncnorm
 
-    @cached_property
-    def _mass(self) -> float:
-        """Between the ends of the support as they were rounded, so that cells add up to 1."""
-        lower, upper = (np.array(self.support) - self.mean) / self.std
-        return float(quadrature.normal_rule(lower, upper, 0)[1].sum())
+        return truncnorm(-self.truncate, self.truncate)
 
     @property
     def variance(self) -> Any:
-        return _plain(np.square(self.std) * quadrature.moments(self._standard, 2, False)[2])
+        return _plain(np.square(self.std) * self._standard.var())
 
     def quantile(self, level: Array) -> Array:
-        from scipy.special import ndtr, ndtri
+        return self.mean + self.std * self._standard.ppf(level)
 
-        tail = ndtr(-self.truncate)
-        z = ndtri(tail + np.asarray(level) * (1 - 2 * tail))
-        return self.mean + self.std * np.clip(z, -self.truncate, self.truncate)
+    @cached_property
+    def scaling(self) -> tuple[Ball, Ball]:
+        return Ball.of_data(self.mean), Ball.of_data(self.std) * Ball.of_data(self.truncate)
 
-    def rule(self, lower: Array, upper: Array, degree: int) -> Rule:
-        ends = (lower - self.mean) / self.std, (upper - self.mean) / self.std
-        nodes, weights = quadrature.normal_rule(*ends, degree)
-        return self.mean + self.std * nodes, weights / self._mass
+    def standard_rule(self, lower: Array, upper: Array, degree: int) -> Rule:
+        nodes, weights = quadrature.normal_rule(lower, upper, degree, self.truncate)
+        mass = math.sqrt(2 * math.pi) * math.erf(self.truncate / math.sqrt(2)) / self.truncate
+        return nodes, weights / mass
+
+    def accuracy(self, degree: int) -> float:
+        return (256 + 4 * degree**2 + 64 * self.truncate**2) * EPSILON
 
     def components(self) -> list[Continuous]:
         return [Normal(mean, std, self.truncate) for mean, std in np.broadcast(self.mean, self.std)]
@@ -181,7 +210,7 @@ class Discrete(Law):
     def outcomes(self) -> Rule:
         """The values that can occur, and their probabilities."""
         weights = np.array(self.probabilities)
-        return np.array(self.values)[weights > 0], weights[weights > 0] / weights.sum()
+        return np.array(self.values)[weights > 0], weights[weights > 0] / math.fsum(weights)
 
     @property
     def support(self) -> tuple[Any, Any]:

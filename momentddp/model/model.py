@@ -12,7 +12,7 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.model import checks
 from momentddp.model.laws import Continuous, Discrete, Law, PerStage, simplest
-from momentddp.model.parts import Constraint, Control, Noise, Parameter, State
+from momentddp.model.parts import Constraint, Control, Noise, Parameter, State, difference
 
 MAX_HORIZON = 1_000_000
 
@@ -344,6 +344,7 @@ def _constraints(
         sides = (relation.lhs, relation.rhs) if equality else (relation.gts, relation.lts)
         greater, lesser = (checks.expression(side, what) for side in sides)
         label = f"{relation.lhs} == {relation.rhs}" if equality else str(relation)
-        yield Constraint(greater - lesser, equality, label if name is None else str(name), stages)
+        name = label if name is None else str(name)
+        yield Constraint(difference(greater, lesser), equality, name, stages)
     elif relation is not sympy.true:
         raise ModelError(f"{what} must use <=, >= or sympy.Eq, but is {relation!s:.80}.")

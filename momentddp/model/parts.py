@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import sympy
 
@@ -64,3 +66,24 @@ class Constraint:
 
     def holds_at(self, stage: int) -> bool:
         return self.stages is None or stage in self.stages
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Unpickling a sum would fold the terms that `difference` has kept apart."""
+        terms = sympy.Add.make_args(self.expression)
+        return _constraint, (terms, self.equality, self.name, self.stages)
+
+
+def _constraint(terms: tuple[sympy.Expr, ...], *rest: Any) -> Constraint:
+    return Constraint(sympy.Add(*terms, evaluate=False), *rest)
+
+
+def difference(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """a - b, with like terms kept apart where sympy would round their floats together.
+
+    Folded, 0.3 u - (0.1 + 0.2) u is -5.6e-17 u, and nothing tells any more that its sign is noise.
+    """
+    terms = [t for t in (*sympy.Add.make_args(a), *(-t for t in sympy.Add.make_args(b))) if t != 0]
+    parts = [term.as_coeff_Mul() for term in terms]
+    counts = Counter(rest for _, rest in parts)
+    folds = any(factor.is_Float and counts[rest] > 1 for factor, rest in parts)
+    return sympy.Add(*terms, evaluate=not folds)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 from itertools import product
 
+import numpy as np
 import sympy
 
 from momentddp.errors import ModelError
+from momentddp.model.parts import difference
+from polynomials import Indices, Interval
 
 MAX_PIECES = 256
 
@@ -19,6 +23,45 @@ class Condition:
 
     expression: sympy.Expr
     kind: str = ">="
+
+    @staticmethod
+    def of(a: sympy.Expr, b: sympy.Expr, kind: str) -> Condition:
+        """a against b. Fractions are multiplied out, since whole numbers compare exactly."""
+        gap = difference(a, b)
+        return Condition(gap if gap.has(sympy.Float) else gap.primitive()[1], kind)
+
+    @property
+    def compared(self) -> tuple[sympy.Expr, sympy.Expr] | None:
+        """a and b, if it merely compares a symbol with another or with a plain number.
+
+        Equal floats are then an exact tie, since a float means one number wherever it stands.
+        """
+        terms = sympy.Add.make_args(self.expression)
+        if len(terms) != 2:
+            return None
+        for first, second in (terms, terms[::-1]):
+            factor, symbol = first.as_coeff_Mul()
+            exact = abs(factor) == 1 or not self.expression.has(sympy.Float)
+            if symbol.is_Symbol and exact:
+                other = -second / factor
+                plain = other.is_Float or (other.is_Rational and abs(other.p) * other.q < 2**40)
+                if plain or other.is_Symbol:
+                    return (symbol, other) if factor > 0 else (other, symbol)
+        return None
+
+    def excludes(self, other: Condition) -> bool:
+        """Whether `other` is strict and is this one's opposite, term for term."""
+        if other.kind != ">":
+            return False
+        own, terms = (sympy.Add.make_args(c.expression) for c in (self, other))
+        opposite = Counter(own) == Counter(-term for term in terms)
+        return opposite or (self.kind == "==" and Counter(own) == Counter(terms))
+
+
+def possible(values: Interval, kinds: Indices) -> Indices:
+    """Which conditions of these kinds can hold somewhere in their ranges; NaN rules out none."""
+    too_low = np.where(kinds == ">", values.upper <= 0, values.upper < 0)
+    return ~(too_low | ((kinds == "==") & (values.lower > 0)))
 
 
 @dataclass(frozen=True)
@@ -75,12 +118,15 @@ def lift_kinks(
         elif isinstance(node, sympy.Piecewise):
             pieces = tuple(
                 Piece(lift(value), tuple(Condition(lift(c.expression), c.kind) for c in clause))
-                for value, clause in _cases(node, node in nested)
+                for value, clause in cases(node, node in nested)
             )
             shape = "cases"
         else:
             arguments = tuple(map(lift, node.args))
-            return node if arguments == node.args else node.func(*arguments)
+            if arguments == node.args:
+                return node
+            # A sum may hold like terms that `difference` has kept apart.
+            return sympy.Add(*arguments, evaluate=False) if node.is_Add else node.func(*arguments)
         kinks[node] = Kink(sympy.Dummy("kink"), node, pieces, shape)
         return kinks[node].symbol
 
@@ -93,8 +139,11 @@ def _has_function(node: sympy.Basic) -> bool:
 
 
 def _extremes(values: Sequence[sympy.Expr], sign: int) -> tuple[Piece, ...]:
+    def beats(value: sympy.Expr, other: sympy.Expr) -> Condition:
+        return Condition(difference(value, other) if sign > 0 else difference(other, value))
+
     return tuple(
-        Piece(value, tuple(Condition(sign * (value - other)) for other in values if other != value))
+        Piece(value, tuple(beats(value, other) for other in values if other != value))
         for value in values
     )
 
@@ -102,22 +151,24 @@ def _extremes(values: Sequence[sympy.Expr], sign: int) -> tuple[Piece, ...]:
 Clauses = list[tuple[Condition, ...]]
 
 
-def _cases(node: sympy.Piecewise, nested: bool) -> list[tuple[sympy.Expr, tuple[Condition, ...]]]:
+def cases(node: sympy.Piecewise, nested: bool) -> list[tuple[sympy.Expr, tuple[Condition, ...]]]:
     """Each value with a conjunction under which it applies, and no earlier one does."""
-    cases = []
+    found = []
     remaining: Clauses = [()]
     for value, condition in node.args:
-        cases += [(value, clause) for clause in _both([remaining, _clauses(condition)])]
+        found += [(value, clause) for clause in _both([remaining, _clauses(condition)])]
         remaining = _both([remaining, _clauses(sympy.Not(condition))])
     # Where no condition holds there is no value, and so no feasible point, unless an outer
     # Piecewise does not use this one there.
-    return cases + [(sympy.S.Zero, clause) for clause in remaining if nested]
+    return found + [(sympy.S.Zero, clause) for clause in remaining if nested]
 
 
 def _both(parts: Sequence[Clauses]) -> Clauses:
     clauses: Clauses = []
     for choice in product(*parts):
-        clauses.append(tuple(dict.fromkeys(c for clause in choice for c in clause)))
+        conditions = tuple(dict.fromkeys(c for clause in choice for c in clause))
+        if not any(a.excludes(b) for a in conditions for b in conditions):
+            clauses.append(conditions)
         if len(clauses) > MAX_PIECES:
             raise ModelError(f"A Piecewise has more than {MAX_PIECES} cases. Simplify it.")
     return clauses
@@ -128,13 +179,13 @@ def _clauses(condition: sympy.Basic) -> Clauses:
     if condition in (sympy.true, sympy.false):
         return [()] if condition else []
     if isinstance(condition, sympy.Eq):
-        return [(Condition(condition.lhs - condition.rhs, "=="),)]
+        return [(Condition.of(condition.lhs, condition.rhs, "=="),)]
     if isinstance(condition, sympy.Ne):
-        difference = condition.lhs - condition.rhs
-        return [(Condition(difference, ">"),), (Condition(-difference, ">"),)]
+        a, b = condition.args
+        return [(Condition.of(a, b, ">"),), (Condition.of(b, a, ">"),)]
     if isinstance(condition, sympy.Rel):
         kind = ">" if condition.rel_op in "<>" else ">="
-        return [(Condition(condition.gts - condition.lts, kind),)]
+        return [(Condition.of(condition.gts, condition.lts, kind),)]
     normal = sympy.to_nnf(condition, simplify=False)
     if isinstance(normal, sympy.And):
         return _both([_clauses(part) for part in normal.args])

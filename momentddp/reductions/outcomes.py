@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
+from typing import Any
 
 import numpy as np
 import sympy
@@ -13,29 +14,67 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.model.laws import Continuous, Discrete, Law
 from momentddp.model.model import Model
-from polynomials import Array, quadrature
+from polynomials import Array, Ball, Interval, quadrature
+from polynomials.interval import COMPUTED_ULPS
+from polynomials.rounding import EPSILON
 
 MAX_OUTCOMES = 100_000
+ZERO = Ball.of(0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cell:
-    """Noise number `index` lies in [lower, upper]. It is a point unless there is a `law`."""
+    """Noise number `index` is center + radius ξ. It is a point unless there is a `law`.
+
+    Then ξ on [-1, 1] follows that law, given that its standard variable lies in `part`.
+    """
 
     index: int
-    lower: float
-    upper: float
+    center: Ball
+    radius: Ball = ZERO
     law: Continuous | None = None
+    part: tuple[float, float] = (-1.0, 1.0)
 
-    def moments(self, degree: int, chebyshev: bool) -> Array:
-        """Of the law given the cell, with the cell scaled to [-1, 1]."""
+    @staticmethod
+    def of(index: int, law: Continuous, lower: float, upper: float) -> Cell:
+        center, radius = law.scaling
+        middle, half = (Ball.of(upper) + lower) * 0.5, (Ball.of(upper) - lower) * 0.5
+        spread = law if lower < upper else None
+        return Cell(index, center + radius * middle, radius * half, spread, (lower, upper))
+
+    @property
+    def listed(self) -> bool:
+        """Whether it is one of the values of a finite law."""
+        return self.radius is ZERO
+
+    def offsets(self, anchor: float) -> Interval:
+        """All its values, less `anchor`."""
+        return (self.center - anchor).widened(self.radius.magnitude).interval
+
+    def moments(self, degree: int, chebyshev: bool) -> Ball:
+        """Of ξ."""
         assert self.law is not None
-        nodes, weights = self.law.rule(np.array(self.lower), np.array(self.upper), degree)
-        scaled = (2 * nodes - self.lower - self.upper) / (self.upper - self.lower)
-        return quadrature.moments((scaled, weights), degree, chebyshev)
+        lower, upper = np.array(self.part)
+        nodes, weights = self.law.standard_rule(lower, upper, degree)
+        scaled = (2 * nodes - lower - upper) / (upper - lower)
+        degrees = np.arange(degree + 1)
+        # Scaling the nodes up from a narrow part magnifies their rounding.
+        errors = 2 * self.law.accuracy(degree) + 4 * EPSILON * degrees**2 / (upper - lower)
+        return Ball(
+            quadrature.moments((scaled, weights), degree, chebyshev), errors * (degrees > 0)
+        )
 
 
 Event = tuple[float, tuple[Cell, ...]]
+
+
+def probability_error(model: Model) -> float:
+    """Bounds the relative error of the probability of any event of a stage."""
+
+    def error(law: Law) -> float:
+        return 2 * law.accuracy(0) if isinstance(law, Continuous) else 3 * COMPUTED_ULPS * EPSILON
+
+    return sum(max(map(error, set(noise.laws))) for noise in model.noises)
 
 
 def events(model: Model, stage: int, observed: bool, cells: int = 1) -> list[Event]:
@@ -72,18 +111,23 @@ def nodes(model: Model, stage: int, observed: bool, cells: int) -> tuple[Array, 
 
 
 def probes(model: Model, stage: int, count: int) -> Array:
-    """Points (probes, noises) of the unobserved noise at which the constraints are imposed.
+    """`probe_cells` as points (probes, noises), which are NaN for the observed noise."""
+    return np.array(
+        [
+            _point(model, cells, [cell.center.mid for cell in cells])
+            for cells in probe_cells(model, stage, count)
+        ]
+    )
+
+
+def probe_cells(model: Model, stage: int, count: int) -> list[tuple[Cell, ...]]:
+    """The points of the unobserved noise at which the constraints are imposed.
 
     They are all the outcomes of finite laws and the ends of continuous ones, which covers every
     outcome when the constraints are affine in each noise. Otherwise each has `count` points.
     """
     tests = [*model.transitions.values(), *(c.expression for c in model.constraints)]
-    return np.array(
-        [
-            _point(model, cells, [cell.lower for cell in cells])
-            for cells in _grid(model, stage, False, lambda w: 2 if _affine(tests, w) else count)
-        ]
-    )
+    return list(_grid(model, stage, False, lambda w: 2 if _affine(tests, w) else count))
 
 
 def corners(model: Model, stage: int, observed: bool) -> list[tuple[Cell, ...]]:
@@ -95,13 +139,14 @@ def corners(model: Model, stage: int, observed: bool) -> list[tuple[Cell, ...]]:
 def _grid(
     model: Model, stage: int, observed: bool, count: Callable[[sympy.Symbol], int]
 ) -> Iterator[tuple[Cell, ...]]:
+    def points(cell: Cell) -> list[Cell]:
+        if cell.law is None:
+            return [cell]
+        places = np.linspace(-1, 1, count(model.noise_symbols[cell.index]))
+        return [Cell.of(cell.index, cell.law, place, place) for place in places]
+
     for _, parts in events(model, stage, observed):
-        counts = [count(model.noise_symbols[cell.index]) if cell.law else 1 for cell in parts]
-        axes = [
-            [Cell(cell.index, value, value) for value in np.linspace(cell.lower, cell.upper, n)]
-            for cell, n in zip(parts, counts, strict=True)
-        ]
-        yield from product(*axes)
+        yield from product(*map(points, parts))
 
 
 def stage_laws(model: Model, stage: int) -> tuple[Law, ...]:
@@ -129,23 +174,25 @@ def _laws(model: Model, stage: int, observed: bool) -> Iterator[tuple[int, Law]]
 
 def _partition(index: int, law: Law, count: int) -> Iterator[Event]:
     if isinstance(law, Discrete):
-        for value, weight in zip(*law.outcomes, strict=True):
-            yield weight, tuple(Cell(index + i, v, v) for i, v in enumerate(np.ravel(value)))
+        values, weights = law.outcomes
+        points = Ball.of_data(values.reshape(len(weights), -1))
+        for row, weight in enumerate(weights):
+            yield weight, tuple(Cell(index + i, points[row, i]) for i in range(values[row].size))
         return
     assert isinstance(law, Continuous)
-    for lower, upper in pairwise(np.linspace(*law.support, count + 1)):
-        weight = law.rule(np.array(lower), np.array(upper), 0)[1].sum()
-        yield weight, (Cell(index, lower, upper, law),)
+    for lower, upper in pairwise(np.linspace(-1, 1, count + 1)):
+        weight = law.standard_rule(lower, upper, 0)[1].sum() if count > 1 else 1.0
+        yield weight, (Cell.of(index, law, lower, upper),)
 
 
 def _gauss(cell: Cell) -> list[tuple[float, float]]:
     if cell.law is None:
-        return [(cell.lower, 1.0)]
-    rule = cell.law.rule(np.array(cell.lower), np.array(cell.upper), 4)
-    return list(zip(*quadrature.gauss_rule(rule, 2), strict=True))
+        return [(float(cell.center.mid), 1.0)]
+    ends = cell.center.mid + cell.radius.mid * np.array([-1, 1])
+    return list(zip(*quadrature.gauss_rule(cell.law.rule(ends[0], ends[1], 4), 2), strict=True))
 
 
-def _point(model: Model, cells: Sequence[Cell], values: Sequence[float]) -> Array:
+def _point(model: Model, cells: Sequence[Cell], values: Sequence[Any]) -> Array:
     point = np.full(len(model.noise_symbols), np.nan)
     point[[cell.index for cell in cells]] = values
     return point

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -12,9 +12,10 @@ from momentddp.errors import ModelError
 from momentddp.model.model import Model
 from momentddp.model.parts import Constraint
 from momentddp.reductions.kinks import Kink, lift_kinks
-from momentddp.reductions.numeric import boxes, parameter_table, vectorised
-from polynomials import Array, Indices, Polynomial, terms
-from polynomials.symbolic import NotPolynomial, Rounded, from_sympy
+from momentddp.reductions.numbers import NotFinite, Numbers
+from momentddp.reductions.numeric import boxes, parameter_table
+from polynomials import Array, Ball, Enclosure, Indices, Interval, Polynomial, terms
+from polynomials.symbolic import NotPolynomial, from_sympy
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class Table:
     exponents: Indices
     places: tuple[Indices, Indices]  # the row and the term of each entry
     entries: Array  # (stages, entries)
-    rounding: tuple[Polynomial, ...]  # for each row, a bound on its error, in the |z|
+    errors: Array  # of the entries
+    box: Interval  # `lower` and `upper`, rounded outward
+    expressions: tuple[sympy.Expr, ...]  # of each row, with the kinks as symbols
 
     @property
     def next_rows(self) -> range:
@@ -62,142 +65,105 @@ class Table:
         coefficients[self.places] = self.entries[stage]
         return Polynomial(self.exponents, coefficients)
 
-    def errors(self, reach: Array) -> Array:
-        """How far rounding can have moved each row where |z| <= `reach`, as (stages, rows)."""
-        return np.column_stack(
-            [np.broadcast_to(e(reach), len(self.entries)) for e in self.rounding]
-        )
+    def enclosure(self, stage: int) -> Enclosure:
+        mid, radius = np.zeros((2, len(self.names), len(self.exponents)))
+        mid[self.places], radius[self.places] = self.entries[stage], self.errors[stage]
+        return Enclosure(self.exponents, Ball(mid, radius))
 
 
 def tabulate(model: Model, *, terminal: bool = False) -> Table:
     """Expand a checked model's stages, or its final one. A `ModelError` names a non-polynomial."""
-    listed = [
-        (what, expression) for what, expression, last in model.expressions() if last == terminal
-    ]
-    symbols = list(model.symbols[: len(model.symbols) - len(model.parameters)])
-    data = parameter_table(model)
-    lower, upper = boxes(model)
-    if terminal:
-        data, lower, upper = data[-1:], lower[-1:], upper[-1:]
-    anchor = np.clip(0.0, lower.min(axis=0), upper.max(axis=0))
-    expressions, kinks = lift_kinks([expression for _, expression in listed], set(symbols))
-    symbols += [kink.symbol for kink in kinks]
-    anchor = np.pad(anchor, (0, len(kinks)))
-    lower, upper = (np.pad(ends, ((0, 0), (0, len(kinks)))) - anchor for ends in (lower, upper))
-    expand = _Expander(model, symbols, anchor, np.maximum(-lower, upper).max(axis=0), data, kinks)
+    stages = slice(-1, None) if terminal else slice(None)
+    data, (lower, upper) = parameter_table(model)[stages], (ends[stages] for ends in boxes(model))
+    declared = model.symbols[: lower.shape[1]]
+    written = [(what, e) for what, e, last in model.expressions() if last == terminal]
+    expressions, kinks = lift_kinks([e for _, e in written], set(declared))
+    names = [what for what, _ in written]
+    pieces = tuple(_listed(kink, expressions, names) for kink in kinks)
 
+    symbols = (*declared, *(kink.symbol for kink in kinks))
+    anchor = np.pad(np.clip(0.0, lower.min(axis=0), upper.max(axis=0)), (0, len(kinks)))
+    expand = _expander(model, symbols, anchor, data, kinks)
+    rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=True)]
     moves = 0 if terminal else len(model.states)
-    names = [what for what, _ in listed]
-    extra: list[Rounded] = []
-    pieces = []
-    for column, kink in enumerate(kinks, start=len(symbols) - len(kinks)):
-        options = []
-        for piece in kink.pieces:
-            row = len(names)
-            for part in (piece.value, *(condition.expression for condition in piece.conditions)):
-                extra.append(expand(part, str(kink.term)))
-                names.append(str(kink.term))
-            kinds = (condition.kind for condition in piece.conditions)
-            options.append(PieceRows(row, tuple(enumerate(kinds, start=row + 1))))
-        pieces.append(tuple(options))
-        reach = expand.define(column, [extra[option.value - len(listed)] for option in options])
-        lower[:, column], upper[:, column] = -reach, reach
-    rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=False)]
-    rows[0] = replace(rows[0], values=model.sense * rows[0].values)
-    for i in range(moves):
-        if anchor[i]:
-            shift = Rounded.of(Polynomial.constant(-anchor[i], len(symbols)))
-            rows[1 + i] = Rounded.sum([rows[1 + i], shift])
-    rows += extra
+    rows[0] = rows[0] if model.sense > 0 else -rows[0]
+    for i in np.flatnonzero(anchor[:moves]):
+        rows[1 + i] -= anchor[i]
 
+    lower, upper = (np.pad(ends, ((0, 0), (0, len(kinks)))) for ends in (lower, upper))
+    for column, options in enumerate(pieces, start=len(declared)):
+        box = Interval(lower, upper).hull() - anchor
+        reach = max(rows[piece.value].range(box).magnitude.max() for piece in options)
+        lower[:, column], upper[:, column] = -reach, reach
     integer = np.zeros(len(symbols), bool)
-    declared = [part.integer for part in model.variables]
-    integer[: len(declared)] = declared
-    constraints = model.terminal_constraints if terminal else model.constraints
+    integer[: len(model.variables)] = [part.integer for part in model.variables]
+    box = Interval(Ball.of_data(lower).interval.lower, Ball.of_data(upper).interval.upper)
     exponents, places, entries = _pack(rows, len(data))
     return Table(
-        symbols=tuple(symbols),
+        symbols=symbols,
         anchor=anchor,
-        lower=lower,
-        upper=upper,
+        lower=lower - anchor,
+        upper=upper - anchor,
         integer=integer,
         moves=moves,
-        constraints=constraints,
+        constraints=model.terminal_constraints if terminal else model.constraints,
         kinks=tuple(kinks),
-        pieces=tuple(pieces),
+        pieces=pieces,
         names=tuple(names),
         exponents=exponents,
         places=places,
-        entries=entries,
-        rounding=tuple(row.error for row in rows),
+        entries=entries.mid,
+        errors=entries.radius,
+        box=(box - anchor).integers(integer),
+        expressions=tuple(expressions),
     )
 
 
-class _Expander:
-    """Expands expressions, with the parameters as arrays over the stages."""
+def _listed(kink: Kink, expressions: list[sympy.Expr], names: list[str]) -> tuple[PieceRows, ...]:
+    """Append the values and conditions of a kink's pieces to the rows."""
+    pieces = []
+    for piece in kink.pieces:
+        kinds = (condition.kind for condition in piece.conditions)
+        pieces.append(PieceRows(len(expressions), tuple(enumerate(kinds, len(expressions) + 1))))
+        expressions += [piece.value, *(condition.expression for condition in piece.conditions)]
+    names += [str(kink.term)] * (len(expressions) - len(names))
+    return tuple(pieces)
 
-    def __init__(
-        self,
-        model: Model,
-        symbols: Sequence[sympy.Symbol],
-        anchor: Array,
-        reach: Array,
-        data: Array,
-        kinks: Sequence[Kink],
-    ) -> None:
-        self.variables = {}
-        for i, symbol in enumerate(symbols):
-            exponents = np.zeros((2 if anchor[i] else 1, len(symbols)), terms.EXPONENT)
-            exponents[0, i] = 1
-            own = Polynomial(exponents, np.array([1.0, anchor[i]])[: len(exponents)])
-            self.variables[symbol] = Rounded.of(own)
-        self.expand, self.what = from_sympy(self.variables, len(symbols), self.number), ""
-        self.symbols, self.reach, self.data = symbols, reach, data
-        self.parameters = [parameter.symbol for parameter in model.parameters]
-        self.terms = {kink.symbol: kink.term for kink in kinks}
 
-    def __call__(self, expression: sympy.Expr, what: str) -> Rounded:
-        self.what = what
+def _expander(
+    model: Model, symbols: Sequence[sympy.Symbol], anchor: Array, data: Array, kinks: Sequence[Kink]
+) -> Callable[[sympy.Expr, str], Enclosure]:
+    """Expands an expression, given its name, with the parameters as arrays over the stages."""
+    variables = Enclosure.identity(len(symbols)) + anchor
+    numbers = Numbers([parameter.symbol for parameter in model.parameters], data)
+    walk = from_sympy({s: variables[i] for i, s in enumerate(symbols)}, len(symbols), numbers)
+
+    def expand(expression: sympy.Expr, what: str) -> Enclosure:
         try:
-            return self.expand(expression)
-        except NotPolynomial as error:
+            return walk(expression)
+        except NotFinite as error:
             raise ModelError(
-                f"The term {error.term.xreplace(self.terms)!s:.200} in {what} {error.reason}. "
+                f"{error.term} in {what} is not a finite real number at stage {error.stage}. "
+                "If it is not used there, compute it beforehand, as a parameter of its own."
+            ) from None
+        except NotPolynomial as error:
+            term = error.term.xreplace({kink.symbol: kink.term for kink in kinks})
+            raise ModelError(
+                f"The term {term!s:.200} in {what} {error.reason}. "
                 "This method takes polynomials, and Abs, Min, Max and Piecewise of them. Fit a "
                 "polynomial, tie a new control to the term by an equality (for 1/x: Eq(v*x, 1)), "
                 "or use solve_grid, which takes any expression."
             ) from None
 
-    def define(self, column: int, values: Sequence[Rounded]) -> float:
-        """Record how large and how accurate a kink is, from its pieces' values."""
-        self.reach[column] = max(np.max(abs(value.polynomial)(self.reach)) for value in values)
-        symbol = self.symbols[column]
-        doubts = [replace(value, values=0 * value.values) for value in values]
-        self.variables[symbol] = Rounded.sum([self.variables[symbol], *doubts])
-        return float(self.reach[column])
-
-    def number(self, expression: sympy.Expr) -> Array | float:
-        values: Array | float
-        if expression.is_Number:
-            values = float(expression)
-        elif expression.is_Symbol:
-            values = self.data[:, self.parameters.index(expression)]
-        else:
-            values = vectorised([expression], self.parameters)(self.data)[:, 0]
-        for stage in np.flatnonzero(~np.isfinite(values)):
-            raise ModelError(
-                f"{expression} in {self.what} is not a finite real number at stage {stage}. "
-                "If it is not used there, compute it beforehand, as a parameter of its own."
-            )
-        return values
+    return expand
 
 
-def _pack(rows: Sequence[Rounded], stages: int) -> tuple[Indices, tuple[Indices, Indices], Array]:
-    parts = [row.polynomial for row in rows]
-    table = np.concatenate([part.exponents for part in parts])
-    _, first, columns = np.unique(terms.keys(table), return_index=True, return_inverse=True)
+def _pack(rows: Sequence[Enclosure], stages: int) -> tuple[Indices, tuple[Indices, Indices], Ball]:
+    parts = [row.pruned() for row in rows]
+    exponents, columns = terms.union(np.concatenate([part.exponents for part in parts]))
     owners = np.repeat(np.arange(len(parts)), [len(part.exponents) for part in parts])
-    entries = np.hstack(
-        [np.broadcast_to(p.coefficients, (stages, len(p.exponents))) for p in parts]
-    )
-    return table[first], (owners, columns), entries
+
+    def side_by_side(arrays: list[Array]) -> Array:
+        return np.hstack([np.broadcast_to(a, (stages, a.shape[-1])) for a in arrays])
+
+    return exponents, (owners, columns), Ball.join([p.coefficients for p in parts], side_by_side)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from momentddp.solvers.conic import Array, ConicProblem, Integers
+from polynomials.rounding import EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +25,32 @@ class Entries:
     rows: Integers
     columns: Integers
     values: Array
+    errors: Array | None = None  # of the values, beyond a few roundings of each
 
     @staticmethod
-    def of(matrix: Array) -> Entries:
-        rows, columns = matrix.nonzero()
-        return Entries(len(matrix), rows, columns, matrix[rows, columns])
+    def of(matrix: Array, errors: Array | None = None) -> Entries:
+        rows, columns = (matrix if errors is None else np.abs(matrix) + errors).nonzero()
+        own = None if errors is None else errors[rows, columns]
+        return Entries(len(matrix), rows, columns, matrix[rows, columns], own)
 
     @staticmethod
     @lru_cache(maxsize=64)
     def identity(count: int) -> Entries:
         return Entries(count, np.arange(count), np.arange(count), np.ones(count))
+
+    def doubted(self, errors: Array, column: int) -> Entries:
+        """With an error for each row, per unit of the mass in `column`."""
+        rows, blank = np.arange(self.height), np.zeros(self.height)
+        return Entries(
+            self.height,
+            np.concatenate([self.rows, rows]),
+            np.concatenate([self.columns, np.full(self.height, column)]),
+            np.concatenate([self.values, blank]),
+            np.concatenate([np.zeros(len(self.rows)), errors + blank]),
+        )
+
+    def transposed_times(self, vector: Array, width: int) -> Array:
+        return np.bincount(self.columns, self.values * vector[self.rows], width)
 
     @staticmethod
     def stack(parts: Sequence[Entries]) -> Entries:
@@ -71,12 +88,37 @@ class Rows:
         parts, rows, columns, factors = zip(*self._placed, strict=True)
         shifts = np.array([rows, columns]).repeat([len(part.values) for part in parts], axis=1)
         values = [p.values if f == 1 else f * p.values for p, f in zip(parts, factors, strict=True)]
+        errors = None
+        if any(part.errors is not None for part in parts):
+            errors = np.concatenate(
+                [
+                    np.zeros(len(p.values)) if p.errors is None else abs(f) * p.errors
+                    for p, f in zip(parts, factors, strict=True)
+                ]
+            )
         return Entries(
             self.height,
             np.concatenate([part.rows for part in parts]) + shifts[0],
             np.concatenate([part.columns for part in parts]) + shifts[1],
             np.concatenate(values),
+            errors,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class DataErrors:
+    """Bounds on the errors of a problem's c, A and G, and of forming c - A'y - G'z from them.
+
+    A row of G acts on one measure, so all its error is entered in one column of that measure.
+    """
+
+    cost: Array
+    equal: Entries
+    cones: Entries
+
+    def of_residual(self, y: Array, z: Array) -> Array:
+        own = self.equal.transposed_times(np.abs(y), len(self.cost))
+        return self.cost + own + self.cones.transposed_times(np.abs(z), len(self.cost))
 
 
 class Assembly:
@@ -111,16 +153,31 @@ class Assembly:
         self.linear.append(Entries.identity(count), first)
         return first
 
-    def problem(self, c: Array, b: Array) -> ConicProblem:
+    def problem(self, c: Array, sizes: Array, rounding: float) -> tuple[ConicProblem, DataErrors]:
+        """With right sides of zero. `sizes` are those of the summands of c, and every number
+        that went in has a relative error of at most `rounding`."""
+        equal = self.equal.entries()
         cones = Entries.stack([self.linear.entries(), self.matrices.entries()])
-        return ConicProblem(
+        problem = ConicProblem(
             c=c,
-            A=self._sparse(self.equal.entries()),
-            b=b,
+            A=self._sparse(equal),
+            b=np.zeros(equal.height),
             G=self._sparse(cones),
             linear=self.linear.height,
             blocks=np.array(self.blocks, int),
             groups=np.cumsum([0, *self._groups]),
+        )
+        summands = np.bincount(np.concatenate([equal.columns, cones.columns]), minlength=self.width)
+        relative = rounding + EPSILON * summands
+        in_equal = relative[equal.columns] * np.abs(equal.values)
+        in_equal += 0 if equal.errors is None else equal.errors
+        in_cones = relative[cones.columns] * np.abs(cones.values)
+        rows, columns = np.arange(cones.height), np.zeros(cones.height, int)
+        columns[cones.rows] = cones.columns
+        return problem, DataErrors(
+            relative * sizes,
+            replace(equal, values=in_equal, errors=None),
+            Entries(cones.height, rows, columns, np.bincount(cones.rows, in_cones, cones.height)),
         )
 
     def _sparse(self, entries: Entries) -> Any:

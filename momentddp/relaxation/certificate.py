@@ -95,7 +95,7 @@ def certify(
     y[free] = found.y
     solution = Solution(found.x, y, problem.project(found.z))
 
-    errors = residuals(problem, solution, relaxation.rounding)
+    errors = residuals(window, solution)
     lost = sum(
         shortfall(outcome, -np.abs(errors[0]), errors[1])
         for outcome in junction.outcomes
@@ -132,17 +132,15 @@ class _Reader:
             if placed.piece is None:  # integer points are simply compared, one by one
                 continue
             name, branch = f"{prefix}branch {number}", placed.piece.branch
-            known, region = len(self.table.symbols), branch.case.region
-            symbols = [
-                *self.table.symbols,
-                *sympy.symbols(f"kink:{len(region.lower) - known}", cls=sympy.Dummy),
+            added = len(branch.values) - len(self.table.symbols)
+            symbols = [*self.table.symbols, *sympy.symbols(f"kink:{added}", cls=sympy.Dummy)]
+            anchor, scaling = np.pad(self.table.anchor, (0, added)), branch.scaling
+            arguments = [
+                _scaled(symbols[i], anchor[i] + center, radius)
+                for i, center, radius in zip(
+                    branch.columns, scaling.mid, scaling.radius, strict=True
+                )
             ]
-            anchor = np.pad(self.table.anchor, (0, len(symbols) - known))
-            center, radius = (
-                anchor + (region.upper + region.lower) / 2,
-                (region.upper - region.lower) / 2,
-            )
-            arguments = [_scaled(symbols[i], center[i], radius[i]) for i in branch.columns]
             mixtures = [payment for payment in placed.payments if payment.measure is None]
             yield self._identity(
                 name, placed.piece.measure, placed.start, placed.rows, arguments, mixtures
@@ -162,11 +160,10 @@ class _Reader:
                 yield from self.identities(fork, f"{name}, noise cell {index}, ")
 
     def _landed(self, payment: Payment) -> list[sympy.Expr]:
-        frame, (center, radius) = self.relaxation.frame, payment.epigraph.landing.box
-        middle = self.relaxation.compiler.anchor + frame.center + frame.radius * center
+        box, table = payment.epigraph.landing.box, self.table
         return [
-            _scaled(self.table.symbols[i], middle[i], frame.radius[i] * radius[i])
-            for i in np.flatnonzero(radius)
+            _scaled(table.symbols[i], table.anchor[i] + box.mid[i], box.radius[i])
+            for i in np.flatnonzero(box.radius)
         ]
 
     def _cost_to_go(self, payment: Payment, tag: str) -> sympy.Expr:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
 
-from polynomials import Array, Basis
+from momentddp.relaxation.moment_map import MomentMap
+from polynomials import Array, Ball, Basis, Enclosure
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +34,20 @@ class CostToGo:
     def __call__(self, states: Array) -> Array:
         """The maximum of the cuts."""
         return np.max(self.terms(states) @ self.cuts.T, axis=-1)
+
+    def alike(self, other: CostToGo) -> bool:
+        """Whether both have one basis and one scaling."""
+        pairs = (
+            (self.basis.exponents, other.basis.exponents),
+            (self.center, other.center),
+            (self.radius, other.radius),
+        )
+        return self.basis.chebyshev == other.basis.chebyshev and all(starmap(np.array_equal, pairs))
+
+    def conversion(self, other: CostToGo) -> MomentMap:
+        """Its basis in the other's basis and scaling; a `KeyError` if that lacks a term."""
+        z = Enclosure.identity(len(self.center)) * other.radius
+        own = (z + (Ball.of(other.center) - self.center)) / self.radius
+        images, errors = self.basis.enclosed(own, other.basis.chebyshev)
+        # Twice, since the two boxes may differ by rounding.
+        return MomentMap(other.basis.coefficients(images), 2 * errors)

@@ -17,7 +17,8 @@ from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.measure import Measure, Moments, localised, support
 from momentddp.relaxation.piece import Landing, Piece
 from momentddp.relaxation.plan import Plan
-from polynomials import Array, Basis, Indices, Polynomial
+from polynomials import Array, Basis, Enclosure, Indices
+from polynomials.rounding import EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +32,14 @@ class Epigraph:
     reach: float
 
     @staticmethod
-    def over(
-        landing: Landing, future: CostToGo, ceiling: float, rounding: float
-    ) -> Epigraph | None:
+    def over(landing: Landing, future: CostToGo, ceiling: float) -> Epigraph | None:
         """None if a fence excludes the whole box. No feasible state costs more than `ceiling`."""
-        cuts, fences = future.cuts @ landing.inward, future.fences @ landing.inward
-        cuts[:, 0] -= rounding * np.abs(future.cuts).sum(axis=1)
-        if len(fences):
-            fences[:, 0] += rounding * np.abs(future.fences).sum(axis=1)
+        cuts = landing.inward.combined(future.cuts).shifted(-1)
+        fences = cuts[:0]
+        if len(future.fences):
+            fences = landing.inward.combined(future.fences).shifted(1)
             least, most = landing.basis.polynomial(fences).range()
-            if most.min() < 0:
+            if np.any(most < -len(landing.basis) * EPSILON * np.abs(fences).sum(axis=1)):
                 return None
             fences = fences[least < 0]
         cuts = cuts[undominated(landing.basis, cuts)]
@@ -88,16 +87,17 @@ def pay(
 def _mixture(assembly: Assembly, piece: Piece, column: int, epigraph: Epigraph) -> Payment:
     moments, first = epigraph.landing.moments, assembly.heights
     if len(epigraph.fences):
-        assembly.linear.append(Entries.of(_normalised(epigraph.fences @ moments)), column)
+        fences = moments.combined(epigraph.fences).shifted(1)
+        assembly.linear.append(Entries.of(_normalised(fences)), column)
     if len(epigraph.cuts) == 1:
-        return Payment(epigraph, epigraph.cuts[0] @ moments, first)
+        return Payment(epigraph, moments.combined(epigraph.cuts).shifted(-1)[0], first)
     eta = assembly.widen(1)
     rows = np.zeros((len(epigraph.cuts) + 2, eta - column + 1))
-    rows[:-2, : moments.shape[1]] = _gaps(epigraph) @ moments
+    rows[:-2, : moments.matrix.shape[1]] = moments.combined(_gaps(epigraph)).shifted(1)
     rows[:-2, -1] = epigraph.reach
     rows[-2:, piece.measure.moments.starts[-2]], rows[-2:, -1] = 1, (1, -1)
     assembly.linear.append(Entries.of(_normalised(rows)), column)
-    return Payment(epigraph, epigraph.middle * moments[0], first, eta)
+    return Payment(epigraph, np.array([epigraph.middle]), first, eta)
 
 
 def _measure(assembly: Assembly, plan: Plan, column: int, epigraph: Epigraph) -> Payment:
@@ -112,8 +112,8 @@ def _measure(assembly: Assembly, plan: Plan, column: int, epigraph: Epigraph) ->
     first = assembly.heights
     own = measure.add_to(assembly)
     row = assembly.equal.append(shared, own)
-    assembly.equal.place(Entries.of(landing.moments), row, column, -1.0)
-    return Payment(epigraph, epigraph.middle * landing.moments[0], first, own + eta, measure, own)
+    assembly.equal.place(landing.moments.entries(), row, column, -1.0)
+    return Payment(epigraph, np.array([epigraph.middle]), first, own + eta, measure, own)
 
 
 @lru_cache(maxsize=64)
@@ -123,7 +123,7 @@ def _box(basis: Basis, order: int) -> tuple[Measure, Entries]:
     moments = Moments.of(count, (tuple(range(count)),), order, basis.chebyshev)
     columns = moments.terms.index(np.pad(basis.exponents, ((0, 0), (0, 1))))
     shared = Entries(len(basis), np.arange(len(basis)), columns, np.ones(len(basis)))
-    return Measure(moments, support(moments, Polynomial.identity(count)[:0], ())), shared
+    return Measure(moments, support(moments, Enclosure.identity(count)[:0], ())), shared
 
 
 def _gaps(epigraph: Epigraph) -> Array:

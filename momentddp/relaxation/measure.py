@@ -13,9 +13,10 @@ from scipy.linalg import qr
 
 from momentddp.reductions.stages.region import Rule
 from momentddp.relaxation.assembly import Assembly, Entries
-from polynomials import Array, Basis, Indices, Polynomial
+from polynomials import Array, Basis, Enclosure, Indices, Polynomial
 from polynomials.localising import localising_map, multiples_map
 from polynomials.memo import by_content
+from polynomials.rounding import up
 from polynomials.sparsity import Clique
 
 
@@ -110,53 +111,81 @@ class Measure:
         return column
 
 
-def support(moments: Moments, rows: Polynomial, rules: Sequence[Rule]) -> list[Cone]:
+def support(moments: Moments, rows: Enclosure, rules: Sequence[Rule]) -> list[Cone]:
     """The cones for {z in [-1, 1]^n: the rows hold}.
 
     A row that spans several cliques keeps only its mean, L(g) >= 0. One whose terms are not all
     among the moments is left out, which only relaxes the set.
     """
-    converted = rows.in_basis(moments.terms.chebyshev)
-    places = moments.terms.find(converted.exponents)
-    fits = ~np.asarray(converted.coefficients[:, places < 0].any(axis=1))
-    g = np.zeros((len(rows), len(moments.terms)))
-    g[:, places[places >= 0]] = converted.coefficients[:, places >= 0]
-    equality = np.array([rule.kind == "==" for rule in rules], bool)
-    names = np.array([rule.name for rule in rules], object)
-    inside = contained(rows, moments.cliques) & fits[:, None]
-
-    def local(chosen: Indices, cliques: Indices) -> Array:
-        size, starts = len(moments.bases[cliques[0]]), np.array(moments.starts)[cliques, None]
-        return g[chosen[:, None], moments.places[starts + np.arange(size)]]
-
+    constraints = _Constraints.of(moments, rows, rules)
+    inside = contained(rows.mid, moments.cliques) & constraints.fit[:, None]
     cones = [_copies(moments)] if len(moments.cliques) > 1 else []
-    spanning = fits & ~inside.any(axis=1)
-    for kind in (False, True) if spanning.any() else ():
-        if len(chosen := np.flatnonzero(spanning & (equality == kind))):
-            own = Entries.of(g[chosen])
-            entries = replace(own, columns=moments.owners[own.columns])
-            cones.append(Cone(names[chosen].tolist(), 0 * chosen, CONSTANT, entries, kind))
+    for equality in (False, True):
+        spanning = constraints.fit & ~inside.any(axis=1) & (constraints.equality == equality)
+        if spanning.any():
+            cones.append(constraints.means(spanning.nonzero()[0], equality))
 
     # Cliques of one size are built together, except those whose equalities shrink their matrices.
-    special = np.asarray(inside[equality].any(axis=0))
-    sizes = np.where(special, -1 - np.arange(len(special)), [len(c) for c in moments.cliques])
-    for size in set(sizes.tolist()):
-        members, usable = np.flatnonzero(sizes == size), None
-        if size < 0:
-            chosen = np.flatnonzero(inside[:, members[0]] & equality)
-            h = local(chosen, members.repeat(len(chosen)))
-            vanishing, usable = _equalities(moments, int(members[0]), h, names[chosen])
+    equal = inside & constraints.equality[:, None]
+    sizes = [len(clique) for clique in moments.cliques]
+    groups = np.where(equal.any(axis=0), -1 - np.arange(len(sizes)), sizes)
+    for group in set(groups.tolist()):
+        members, usable = np.flatnonzero(groups == group), None
+        if group < 0:
+            vanishing, usable = _equalities(constraints, int(members[0]), equal[:, members[0]])
             cones += vanishing
         cones += _box(moments, tuple(members.tolist()), usable)
-        chosen, cliques = (inside & ~equality[:, None] & (sizes == size)).nonzero()
+        chosen, cliques = (inside & ~equal & (groups == group)).nonzero()
         if len(chosen):
-            cones += localised(moments, cliques, local(chosen, cliques), names[chosen], usable)
-    for index, basis in enumerate(moments.bases if moments.order == 1 else ()):
-        chosen = np.flatnonzero(inside[:, index] & ~equality & (rows.degrees == 1))
-        start = moments.starts[index]
-        linear = g[chosen[:, None], moments.places[start : start + basis.variables + 1]]
-        cones.append(_products(basis, index, start, linear, names[chosen]))
+            g = constraints.local(chosen, cliques)
+            cones += localised(moments, cliques, g, constraints.names[chosen], usable)
+    if moments.order == 1:
+        for index, basis in enumerate(moments.bases):
+            chosen = np.flatnonzero(inside[:, index] & ~equal[:, index] & (rows.mid.degrees == 1))
+            start = moments.starts[index]
+            places = moments.places[start : start + basis.variables + 1]
+            linear = constraints.g[chosen[:, None], places]
+            cones.append(_products(basis, index, start, linear, constraints.names[chosen]))
     return cones
+
+
+@dataclass(frozen=True, eq=False)
+class _Constraints:
+    """Rows of coordinates `g` among a measure's terms, where they `fit`.
+
+    An inequality is loosened by its error. An equality cannot be, so the cut pays for that one.
+    """
+
+    moments: Moments
+    g: Array
+    errors: Array
+    fit: Indices
+    equality: Indices
+    names: Indices
+
+    @staticmethod
+    def of(moments: Moments, rows: Enclosure, rules: Sequence[Rule]) -> _Constraints:
+        converted, errors = rows.in_basis(moments.terms.chebyshev)
+        places = moments.terms.find(converted.exponents)
+        g = np.zeros((len(rows), len(moments.terms)))
+        g[:, places[places >= 0]] = converted.coefficients[:, places >= 0]
+        equality = np.array([rule.kind == "==" for rule in rules], bool)
+        g[:, 0] = up(g[:, 0], errors * ~equality)
+        fit = ~np.asarray(converted.coefficients[:, places < 0].any(axis=1))
+        names = np.array([rule.name for rule in rules], object)
+        return _Constraints(moments, g, errors, fit, equality, names)
+
+    def local(self, chosen: Indices, cliques: Indices) -> Array:
+        """Each chosen row in the basis of its clique; those have one size."""
+        moments = self.moments
+        size, starts = len(moments.bases[cliques[0]]), np.array(moments.starts)[cliques, None]
+        return self.g[chosen[:, None], moments.places[starts + np.arange(size)]]
+
+    def means(self, chosen: Indices, equality: bool) -> Cone:
+        own = Entries.of(self.g[chosen])
+        entries = replace(own, columns=self.moments.owners[own.columns])
+        entries = entries.doubted(self.errors[chosen], 0) if equality else entries
+        return Cone(self.names[chosen].tolist(), 0 * chosen, CONSTANT, entries, equality)
 
 
 def contained(rows: Polynomial, cliques: tuple[Clique, ...]) -> Indices:
@@ -234,19 +263,23 @@ def _pairs(basis: Basis, given: Indices, names: tuple[str, ...]) -> tuple[Any, .
 
 
 def _equalities(
-    moments: Moments, index: int, h: Array, names: Indices
+    constraints: _Constraints, index: int, chosen: Indices
 ) -> tuple[list[Cone], Usable]:
     """L(h b) = 0; and which basis functions the matrices should keep, given that.
 
     With all of them, the matrices would be singular for every measure, and have no interior.
     """
+    moments, (chosen,) = constraints.moments, chosen.nonzero()
     basis, cones, vanishing = moments.bases[index], [], []
+    h, start = constraints.local(chosen, np.full(len(chosen), index)), moments.starts[index]
     size = int(np.sum(basis.degrees <= moments.order))
-    for own, degree, name in zip(h, _degrees(basis, h), names, strict=True):
+    for own, degree, row in zip(h, _degrees(basis, h), chosen, strict=True):
         count = int(np.sum(basis.degrees <= basis.degree - degree))
         rows, columns, values = multiples_map(basis, count, own[None])
-        entries = Entries(count, rows, columns + moments.starts[index], values)
-        cones.append(Cone([name], [index], np.arange(count), entries, True))
+        entries = Entries(count, rows, columns + start, values).doubted(
+            constraints.errors[row], start
+        )
+        cones.append(Cone([constraints.names[row]], [index], np.arange(count), entries, True))
         low = basis.degrees[rows] <= moments.order - degree
         vanishing.append(np.zeros((rows[low].max(initial=-1) + 1, size)))
         np.add.at(vanishing[-1], (rows[low], columns[low]), values[low])

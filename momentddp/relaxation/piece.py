@@ -4,36 +4,51 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from momentddp.reductions.outcomes import Cell
 from momentddp.reductions.stages import Branch, Move
 from momentddp.reductions.stages.cases import Layout
-from momentddp.relaxation.assembly import Entries
 from momentddp.relaxation.measure import Measure, Moments, support
+from momentddp.relaxation.moment_map import MomentMap
 from momentddp.relaxation.plan import Plan
-from polynomials import Array, Basis, Indices, Polynomial
+from polynomials import Array, Ball, Basis, Enclosure, Indices, Interval, Polynomial
+from polynomials.rounding import EPSILON
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Some of the table's variables, scaled to [-1, 1], and a basis in them."""
+    """Some of the table's variables as z = (anchor + offset - center) / radius, and a basis in z.
+
+    Wherever the variables are feasible, z lies in [-1, 1]^n.
+    """
 
     columns: Indices
+    anchor: Array
     center: Array
     radius: Array
     basis: Basis
 
     @staticmethod
-    def over(columns: Indices, lower: Array, upper: Array, basis: Basis) -> Frame:
-        return Frame(
-            columns, (upper + lower) / 2, np.where(upper > lower, (upper - lower) / 2, 1), basis
-        )
+    def over(offsets: Interval, anchor: Array, fixed: Indices, basis: Basis) -> Frame:
+        """For the first variables. The basis lacks those that are `fixed`."""
+        box = (offsets + anchor).ball
+        return Frame(np.arange(len(anchor)), anchor, box.mid, np.where(fixed, 1, box.radius), basis)
 
-    def terms(self, points: Array) -> Array:
-        return self.basis((points - self.center) / self.radius)
+    @cached_property
+    def middle(self) -> Ball:
+        """The center, as an offset."""
+        return Ball.of(self.center) - self.anchor
+
+    def scaled(self, offsets: Enclosure) -> Enclosure:
+        return (offsets - self.middle) / self.radius
+
+    def terms(self, offsets: Ball) -> Ball:
+        """The basis at feasible points."""
+        z = (offsets - self.middle) / self.radius
+        return Ball(self.basis(np.clip(z.mid, -1, 1)), self.basis.sensitivity(z.radius))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +56,23 @@ class Landing:
     """Where a move ends: a box of states, with a `basis` of its own on [-1, 1]^n."""
 
     weight: float
-    box: tuple[Array, Array]  # its center and radius, in the scaled states
-    basis: Basis  # without the states that the move pins
-    inward: Array  # takes a cut's coordinates to this basis
-    moments: Array  # takes the branch's moments to those of this basis
+    box: Ball  # of offsets; the move pins the states without a radius
+    basis: Basis  # without the pinned states
+    inward: MomentMap  # from the moments of this basis to those of the cuts' basis
+    moments: MomentMap  # from the branch's moments to those of this basis
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A branch's measure m, with matrices that act on its moments."""
+    """A branch's measure m, with maps that act on its moments."""
 
     branch: Branch
     measure: Measure
-    cost: Array  # L_m of each cost row
-    marginal: Array  # L_m of the frame's basis
-    independence: Entries  # L_m(a(x) b(w)) - L_m(a(x)) E[b(w)], for the continuous noise w
+    cost: MomentMap  # L_m of each cost row
+    marginal: MomentMap  # L_m of the frame's basis
+    independence: MomentMap | None  # L_m(a(x) b(w)) - L_m(a(x)) E[b(w)], for continuous noise w
     landings: tuple[Landing, ...]
-    pushed: Array  # L_m of the cuts' basis at the next state
+    pushed: MomentMap  # L_m of the cuts' basis at the next state
 
 
 def build_piece(
@@ -68,72 +83,92 @@ def build_piece(
     cliques = plan.branch_cliques(branch, noise)
     moments = Moments.of(len(branch.columns), cliques, plan.order, plan.chebyshev)
     measure = Measure(moments, support(moments, branch.rows, branch.rules))
-    known = (branch.values[given.columns] - given.center) * (1 / given.radius)
-    marginal = moments.expectation(given.basis.composed(known.in_basis(plan.chebyshev)))
-    independence = np.zeros((0, len(moments)))
+    known, independence = given.scaled(branch.values[given.columns]), None
     if cells:
-        lower, upper = np.array([[c.lower, c.upper] for c in cells]).T - layout.table.anchor[noise]
-        scaled = (branch.values[noise] - (upper + lower) / 2) * (2 / (upper - lower))
-        own = (
-            plan.cliques
-            if plan.sparse
-            else [np.flatnonzero(given.basis.exponents.any(axis=0)).tolist()]
+        center, radius = (
+            Ball.join(parts, np.array)
+            for parts in ([cell.center for cell in cells], [cell.radius for cell in cells])
         )
-        independence = _independence(plan, moments, own, Polynomial.stack([known, scaled]), cells)
+        drawn = (branch.values[noise] - (center - layout.table.anchor[noise])) / radius
+        together = [np.flatnonzero(given.basis.exponents.any(axis=0)).tolist()]
+        both = Enclosure.stack([known, drawn])
+        independence = _independence(
+            moments, plan.cliques if plan.sparse else together, both, cells
+        )
     landings = tuple(_landing(plan, moments, move, states) for move in branch.moves)
-    pushed = sum(
-        (a.weight * a.inward @ a.moments for a in landings),
-        np.zeros((len(plan.basis), len(moments))),
+    # Without states, the mass alone moves on. Forks do their own moving.
+    mass = MomentMap(np.zeros((len(plan.basis), len(moments))), np.zeros(len(plan.basis)))
+    mass.matrix[0, 0] = not branch.forks
+    return Piece(
+        branch,
+        measure,
+        _means(moments, *branch.cost.in_basis(plan.chebyshev)),
+        _means(moments, *given.basis.enclosed(known)),
+        independence,
+        landings,
+        _pushed(landings, layout.probability_error) if landings else mass,
     )
-    if not landings and not branch.forks:  # without states, the mass alone moves on
-        pushed[0, 0] = 1
-    cost = moments.expectation(branch.cost.in_basis(plan.chebyshev))
-    return Piece(branch, measure, cost, marginal, Entries.of(independence), landings, pushed)
+
+
+def _means(moments: Moments, polynomials: Polynomial, errors: Array) -> MomentMap:
+    return MomentMap(moments.expectation(polynomials), errors)
+
+
+def _pushed(landings: Sequence[Landing], probability_error: float) -> MomentMap:
+    weights = np.array([landing.weight for landing in landings])
+    parts = [a.moments.combined(a.inward.matrix, a.inward.errors) for a in landings]
+    matrices, errors = np.array([p.matrix for p in parts]), np.array([p.errors for p in parts])
+    if len(parts) > 1:  # their sum may cancel, while each weight has an error
+        errors += (probability_error + len(parts) * EPSILON) * np.abs(matrices).sum(axis=2)
+    return MomentMap(np.tensordot(weights, matrices, 1), weights @ errors)
 
 
 def _independence(
-    plan: Plan,
-    moments: Moments,
-    cliques: Sequence[Sequence[int]],
-    both: Polynomial,
-    cells: Sequence[Cell],
-) -> Array:
-    first = len(both) - len(cells)
+    moments: Moments, cliques: Sequence[Sequence[int]], both: Enclosure, cells: Sequence[Cell]
+) -> MomentMap:
+    """`both` has a row for each known variable, and then one for each cell."""
+    first, chebyshev = len(both) - len(cells), moments.terms.chebyshev
     noise = range(first, len(both))
-    joint = Basis.on_cliques(
-        len(both), [[*c, *noise] for c in cliques], 2 * plan.order, plan.chebyshev
-    )
-    matrix = moments.expectation(joint.composed(both.in_basis(plan.chebyshev)))
-    means = np.ones(len(joint))
+    widened = [[*clique, *noise] for clique in cliques]
+    joint = Basis.on_cliques(len(both), widened, 2 * moments.order, chebyshev)
+    mixed = _means(moments, *joint.enclosed(both))
+    means = Ball.of(np.ones(len(joint)))
     for column, cell in zip(noise, cells, strict=True):
-        means *= cell.moments(joint.degree, plan.chebyshev)[joint.exponents[:, column]]
-    alone = joint.index(joint.exponents * (np.arange(len(both)) < first))
-    return (matrix - means[:, None] * matrix[alone])[joint.exponents[:, first:].any(axis=1)]
+        means *= cell.moments(joint.degree, chebyshev)[joint.exponents[:, column]]
+    alone = mixed[joint.index(joint.exponents * (np.arange(len(both)) < first))]
+    errors = mixed.errors + alone.errors + means.radius + EPSILON * (mixed.sizes + alone.sizes)
+    residuals = MomentMap(mixed.matrix - means.mid[:, None] * alone.matrix, errors)
+    return residuals[np.flatnonzero(joint.exponents[:, first:].any(axis=1))]
 
 
 def _landing(plan: Plan, moments: Moments, move: Move, states: Frame) -> Landing:
-    center, radius = (move.upper + move.lower) / 2, (move.upper - move.lower) / 2
-    box = (center - states.center) / states.radius, radius / states.radius
-    basis, inward = _inward(plan, tuple(box[0]), tuple(box[1]))
-    target = (move.target[radius > 0] - center[radius > 0]) * (1 / radius[radius > 0])
-    images = basis.composed(target.in_basis(plan.chebyshev))
+    box, free = move.box.ball, ~move.pinned
+    basis, inward = _inward(plan, states, tuple(box.mid), tuple(box.radius), tuple(free))
+    images, errors = basis.enclosed((move.target[free] - box.mid[free]) / box.radius[free])
     own = moments.terms.variables
     for column, cell in enumerate(move.cells, start=own):
-        images = images.averaged(column, cell.moments(images.degree, plan.chebyshev))
-    return Landing(
-        move.weight, box, basis, inward, moments.expectation(images.restricted(range(own)))
-    )
+        means = cell.moments(images.degree, plan.chebyshev)
+        doubts = means.radius + (images.degree + 1) * EPSILON * (np.abs(means.mid) + means.radius)
+        errors = errors + np.abs(images.coefficients) @ doubts[images.exponents[:, column]]
+        images = images.averaged(column, means.mid)
+    pushed = _means(moments, images.restricted(range(own)), errors)
+    return Landing(move.weight, Ball(box.mid, box.radius * free), basis, inward, pushed)
 
 
 @lru_cache(maxsize=1024)
 def _inward(
-    plan: Plan, center: tuple[float, ...], radius: tuple[float, ...]
-) -> tuple[Basis, Array]:
-    free = np.array(radius) > 0
-    basis = _sub_basis(plan, tuple(free))
-    z = Polynomial.identity(int(free.sum()), plan.chebyshev)
-    states = z.mixed(np.diag(radius)[:, free]) + np.array(center)
-    return basis, basis.coefficients(plan.basis.composed(states))
+    plan: Plan,
+    states: Frame,
+    mid: tuple[float, ...],
+    half: tuple[float, ...],
+    moving: tuple[bool, ...],
+) -> tuple[Basis, MomentMap]:
+    basis, center, radius, free = _sub_basis(plan, moving), *map(np.array, (mid, half, moving))
+    within = Enclosure(
+        Enclosure.identity(basis.variables).exponents, Ball.of(np.diag(radius)[:, free])
+    )
+    images, errors = plan.basis.enclosed(states.scaled(within + Ball(center, radius * ~free)))
+    return basis, MomentMap(basis.coefficients(images), errors)
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ import numpy as np
 
 from momentddp.relaxation.epigraph import Payment
 from momentddp.relaxation.piece import Piece
-from polynomials import Array
+from polynomials import Array, Ball
 
 ONCE = np.ones(1)
 
@@ -23,7 +23,7 @@ class Placed:
     rows: tuple[int, int, int] = (0, 0, 0)  # its first equality, number and matrix entry
     payments: list[Payment] = field(default_factory=list)
     forks: list[list[Placed]] = field(default_factory=list)
-    points: Array | None = None
+    points: Ball | None = None
 
 
 @dataclass(eq=False)
@@ -43,6 +43,7 @@ class Junction:
     level: float = 0.0  # a constant that is left out of the costs
     size: float = 0.0  # of the numbers that were summed into it
     clock: Array | None = None
+    clock_errors: Array | float = 0.0  # of each of its polynomials
     discounts: Array = field(default_factory=lambda: ONCE)
     exit: list[Placed] = field(default_factory=list)
 

@@ -62,15 +62,15 @@ class Plan:
         if branch in self._found:
             return self._found[branch]
         needed = np.array([not rule.optional for rule in branch.rules], bool)
-        known = branch.values.uses
+        known = branch.values.mid.uses
         together = [
-            branch.cost.exponents,
-            branch.rows[needed].exponents,
+            branch.cost.mid.exponents,
+            branch.rows.mid[needed].exponents,
             self._members @ known[: self.states] + known[list(noise)].any(axis=0),
-            *(self._members @ move.target.uses[:, :count] for move in branch.moves),
+            *(self._members @ move.target.mid.uses[:, :count] for move in branch.moves),
         ]
         base = sparsity.cliques(count, sparsity.sets(np.vstack(together) > 0))
-        found = sparsity.widened(base, sparsity.sets(branch.rows.uses), max(3, *map(len, base)))
+        found = sparsity.widened(base, sparsity.sets(branch.rows.mid.uses), max(3, *map(len, base)))
         return self._found.setdefault(branch, found)
 
     @cached_property
@@ -114,16 +114,15 @@ def choose_plan(
 
     most = 2 * order // kappa
     final = max(
-        wanted, min(most, max((b.cost.degree for b in stages[-1].shape.branches()), default=0))
+        wanted, min(most, max((b.cost.mid.degree for b in stages[-1].shape.branches()), default=0))
     )
-    lower, upper = compiler.bounds
-    free = tuple(np.flatnonzero(upper > lower).tolist())
+    free, states = tuple(np.flatnonzero(~compiler.fixed).tolist()), len(compiler.fixed)
     dense = Plan(
         order,
         wanted,
         final,
         most if richest else final,
-        len(lower),
+        states,
         (free,),
         False,
         2 * order > CHEBYSHEV_ABOVE,
@@ -133,7 +132,7 @@ def choose_plan(
         sparse = comb(largest + 2 * order, largest) > DENSE_UP_TO
     if not sparse or any(branch.forks for _, branch in branches):
         return dense
-    found = sparsity.cliques(len(lower), frozenset().union(*(_coupled(*pair) for pair in branches)))
+    found = sparsity.cliques(states, frozenset().union(*(_coupled(*pair) for pair in branches)))
     cliques = tuple(tuple(i for i in clique if i in free) for clique in found)
     return replace(dense, link_degree=final, cliques=cliques, sparse=True)
 
@@ -141,11 +140,11 @@ def choose_plan(
 def _coupled(layout: Layout, branch: Branch) -> frozenset[Clique]:
     """Sets of states whose products the cuts should have: those that interact within a stage."""
     count = len(branch.columns)
-    reach = branch.values.uses[: layout.states].copy()  # the variables that each state involves
+    reach = branch.values.mid.uses[: layout.states].copy()  # the variables that each state involves
     for move in branch.moves:
-        reach |= move.target.uses[:, :count]
+        reach |= move.target.mid.uses[:, :count]
     reach[:, (branch.columns >= layout.first_noise) & (branch.columns < layout.first_kink)] = False
-    terms = np.vstack([np.eye(count), branch.cost.exponents, branch.rows.exponents])
+    terms = np.vstack([np.eye(count), branch.cost.mid.exponents, branch.rows.mid.exponents])
     return sparsity.sets(terms @ reach.T > 0)
 
 
@@ -165,28 +164,29 @@ class _Degree:
         exponents = stack[row].exponents[:, : len(branch.columns)]
         symbols = [
             *layout.table.symbols,
-            *[sympy.Symbol("kink")] * branch.values.coefficients.shape[0],
+            *[sympy.Symbol("kink")] * len(branch.values),
         ]
         powers = zip(branch.columns, exponents[exponents.sum(axis=1).argmax()], strict=True)
         return f"the term {sympy.Mul(*(symbols[i] ** int(p) for i, p in powers))} in {name}"
 
 
 def _data(layout: Layout, branch: Branch) -> Iterator[_Degree]:
-    row = int(branch.cost.degrees.argmax())
-    yield _Degree(branch.cost.degree, (layout, branch, branch.cost, row, layout.table.names[0]))
+    cost, rows = branch.cost.mid, branch.rows.mid
+    yield _Degree(
+        cost.degree, (layout, branch, cost, int(cost.degrees.argmax()), layout.table.names[0])
+    )
     # The bounds on the next state are left to `_dynamics`, which has the better name for them.
     own = [not rule.optional and not rule.name.startswith("the bounds of") for rule in branch.rules]
     if any(own):
-        row = int(np.where(own, branch.rows.degrees, -1).argmax())
-        name = branch.rules[row].name
-        yield _Degree(int(branch.rows.degrees[row]), (layout, branch, branch.rows, row, name))
+        row = int(np.where(own, rows.degrees, -1).argmax())
+        yield _Degree(int(rows.degrees[row]), (layout, branch, rows, row, branch.rules[row].name))
 
 
 def _dynamics(layout: Layout, branch: Branch) -> Iterator[_Degree]:
     for move in branch.moves:
         # Unobserved noise is averaged out, so its powers cost no order.
-        own = move.target.exponents[:, : len(branch.columns)].sum(axis=1)
-        degrees = ((move.target.coefficients != 0) * own).max(axis=1, initial=0)
+        target = move.target.mid
+        own = target.exponents[:, : len(branch.columns)].sum(axis=1)
+        degrees = ((target.coefficients != 0) * own).max(axis=1, initial=0)
         row = int(degrees.argmax())
-        name = layout.table.names[1 + row]
-        yield _Degree(int(degrees[row]), (layout, branch, move.target, row, name))
+        yield _Degree(int(degrees[row]), (layout, branch, target, row, layout.table.names[1 + row]))

@@ -18,30 +18,28 @@ import numpy as np
 from momentddp.relaxation.convexity import made_convex
 from momentddp.relaxation.placed import Placed
 from momentddp.relaxation.window import Window
-from momentddp.solvers import ConicProblem, Solution
+from momentddp.solvers import Solution
 from polynomials import Array
-from polynomials.symbolic import EPSILON
+from polynomials.rounding import EPSILON
 
 
-def residuals(problem: ConicProblem, solution: Solution, rounding: float) -> tuple[Array, Array]:
-    """c - A'y - G'z with z in the cone, and how far rounding can have moved each entry of it."""
-    y, z = solution.y, problem.project(solution.z)
-    residual = problem.c - problem.A.T @ y - problem.G.T @ z
-    size = np.abs(problem.c) + abs(problem.A).T @ np.abs(y) + abs(problem.G).T @ np.abs(z)
-    terms = np.bincount(np.r_[problem.A.indices, problem.G.indices], minlength=len(residual))
-    return residual, (rounding + EPSILON * terms) * size
+def residuals(window: Window, solution: Solution) -> tuple[Array, Array]:
+    """c - A'y - G'z with z in the cone, and how far the exact model's can be from it."""
+    problem, y, z = window.problem, solution.y, window.problem.project(solution.z)
+    return problem.c - problem.A.T @ y - problem.G.T @ z, window.errors.of_residual(y, z)
 
 
-def shortfall(alternatives: list[Placed], residual: Array, blur: Array) -> float:
+def shortfall(alternatives: list[Placed], residual: Array, errors: Array) -> float:
     """How far the identities can fail at one point, which lies in one of the alternatives."""
     worst = -np.inf if alternatives else 0.0
     for placed in alternatives:
-        own, error = residual[placed.start : placed.stop], blur[placed.start : placed.stop]
+        own, error = residual[placed.start : placed.stop], errors[placed.start : placed.stop]
         if placed.points is not None:  # each point of a lattice is an alternative
-            total = np.max(error - own)
+            total = np.max(error - own + EPSILON * np.abs(own))
         else:  # the constant term is known with its sign
             total = np.abs(own[1:]).sum() - own[0] + error.sum()
-            total += sum(shortfall(fork, residual, blur) for fork in placed.forks)
+            total += len(own) * EPSILON * np.abs(own).sum()
+            total += sum(shortfall(fork, residual, errors) for fork in placed.forks)
         worst = np.maximum(worst, total)
     return float(worst)
 
@@ -53,20 +51,23 @@ def certified_cuts(window: Window, solution: Solution) -> Array:
     """
     relaxation, scale, cuts, carried = window.relaxation, window.scale, [], 0.0
     with np.errstate(all="ignore"):
-        residual, blur = residuals(window.problem, solution, relaxation.rounding)
+        residual, errors = residuals(window, solution)
         for junction in reversed(window.junctions):
-            lost = scale * sum(shortfall(outcome, residual, blur) for outcome in junction.outcomes)
-            lost += 0 if window.costless else junction.weight * relaxation.errors[junction.stage]
-            carried -= scale * shortfall(junction.exit, residual, blur)
+            lost = scale * sum(
+                shortfall(outcome, residual, errors) for outcome in junction.outcomes
+            )
+            carried -= scale * shortfall(junction.exit, residual, errors)
             own = scale * junction.polynomials(solution.y, len(relaxation.plan.basis))
-            size = scale * np.abs(solution.y[junction.row : junction.row + junction.count]).sum()
+            multipliers = scale * solution.y[junction.row : junction.row + junction.count]
+            inexact = np.sum(np.abs(multipliers) * (relaxation.rounding + junction.clock_errors))
             for cut, discount in zip(own[::-1], junction.discounts[::-1], strict=True):
+                sizes = abs(carried) + discount * (junction.size + abs(lost))
                 carried += discount * (junction.level - lost)
-                carried -= (8 + len(junction.outcomes)) * EPSILON * (abs(carried) + junction.size)
+                carried -= (relaxation.rounding + len(junction.outcomes) * EPSILON) * sizes
                 if junction.hessian:
-                    dent = (np.abs(residual[junction.hessian]) + blur[junction.hessian]).sum()
+                    dent = (np.abs(residual[junction.hessian]) + errors[junction.hessian]).sum()
                     cut = made_convex(relaxation.plan, cut, scale * dent)
-                cut[0] += carried / discount - relaxation.rounding * size
-                cut[0] -= 8 * EPSILON * abs(cut[0])
+                cut[0] += carried / discount - inexact
+                cut[0] -= relaxation.rounding * abs(cut[0])
                 cuts.append(cut / junction.weight)
     return np.array(cuts[::-1])

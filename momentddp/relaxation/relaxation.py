@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from momentddp.model import Continuous, Discrete, Law
+from momentddp.model import Law
 from momentddp.reductions.stages import Branch, Compiler, Outcome, Stage
 from momentddp.reductions.stages.cases import Layout
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.piece import Frame, Piece, build_piece
 from momentddp.relaxation.plan import Plan
-from polynomials import Array, Polynomial, quadrature, terms
-from polynomials.symbolic import EPSILON
+from polynomials import Array, Ball, quadrature, terms
+from polynomials.interval import COMPUTED_ULPS
+from polynomials.rounding import EPSILON, down
 
 
 class Relaxation:
@@ -26,10 +27,12 @@ class Relaxation:
     ) -> None:
         self.compiler, self.stages, self.plan, self.convex = compiler, list(stages), plan, convex
         self.model, self.horizon = compiler.model, len(stages) - 1
-        self.frame = Frame.over(np.arange(plan.states), *compiler.bounds, plan.basis)
+        self.frame = Frame.over(compiler.bounds, compiler.anchor, compiler.fixed, plan.basis)
         self._pieces: dict[Branch, Piece] = {}
         self._uniform: dict[object, Array] = {}
-        self.errors, self.rounding = self._rounding()
+        # The relative error of a number that has been multiplied by a probability, a discount
+        # and a few scale factors.
+        self.rounding = 4 * COMPUTED_ULPS * EPSILON + compiler.running.layout.probability_error
         self.floors, self.ceilings, self.spread = self._limits()
 
     def piece(
@@ -45,31 +48,26 @@ class Relaxation:
 
     def moments_at(self, states: Array) -> Array:
         """The moments of points, which are in the user's units."""
-        return self.frame.terms(states - self.compiler.anchor)
+        return self.plan.basis((states - self.frame.center) / self.frame.radius)
 
     def moments_of(self, laws: Sequence[Law]) -> Array:
         """The moments of independent laws, one for each state."""
         table = np.ones((len(laws), self.plan.basis.degree + 1))
         for i, law in enumerate(laws):
-            if isinstance(law, Continuous):
-                lower, upper = map(np.array, law.support)
-                nodes, weights = law.rule(lower, upper, self.plan.basis.degree)
-            else:
-                assert isinstance(law, Discrete)
-                nodes, weights = law.outcomes
+            nodes, weights = law.quadrature(self.plan.basis.degree // 2 + 1)
             table[i] = self._powers(i, nodes - self.compiler.anchor[i], weights)
         return terms.combine(self.plan.basis.exponents, table)
 
     def uniform(self, stage: int, part: int = 0, parts: int = 1) -> Array:
         """The moments of the uniform law on the viable box, or on one of its `parts` along it."""
-        shape = self.stages[stage].shape
-        key = (np.concatenate(shape.viable).tobytes(), part, parts)
+        viable = self.stages[stage].shape.viable
+        key = (viable.lower.tobytes(), viable.upper.tobytes(), part, parts)
         if key in self._uniform:
             return self._uniform[key]
-        lower, upper = np.linspace(*shape.viable, parts + 1)[part : part + 2]
+        lower, upper = np.linspace(viable.lower, viable.upper, parts + 1)[part : part + 2]
         degree, frame = self.plan.basis.degree, self.frame
         nodes, weights = quadrature.uniform_rule(np.array(0.0), np.array(1.0), degree)
-        scaled = (lower - frame.center + np.outer(nodes, upper - lower)) / frame.radius
+        scaled = (lower - frame.middle.mid + np.outer(nodes, upper - lower)) / frame.radius
         table = quadrature.moments((scaled.T, weights), degree, self.plan.chebyshev)
         for i, state in enumerate(self.model.states):
             if state.integer:
@@ -79,36 +77,39 @@ class Relaxation:
 
     def first_cuts(self) -> list[CostToGo]:
         """What interval arithmetic knows; and the terminal cost itself, where it is a cut."""
-        basis, center = self.plan.basis, self.frame.center + self.compiler.anchor
-        cuts = np.zeros((self.horizon + 1, 1, len(basis)))
+        cuts = np.zeros((self.horizon + 1, 1, len(self.plan.basis)))
         cuts[:, 0, 0] = self.floors[:-1]
         if self.final_cut is not None:
             cuts[-1] = self.final_cut
-        return [CostToGo(basis, center, self.frame.radius, own, own[:0]) for own in cuts]
+        return [self.cost_to_go(own) for own in cuts]
+
+    def cost_to_go(self, cuts: Array) -> CostToGo:
+        return CostToGo(self.plan.basis, self.frame.center, self.frame.radius, cuts, cuts[:0])
 
     @cached_property
     def final_cut(self) -> Array | None:
         """The terminal cost, if it is one polynomial that the cuts' basis holds."""
-        final, states = self.compiler.final, self.plan.states
-        cost = final.table.at(0)[0]
-        if cost.uses[states:].any():
+        cost, frame, fixed = (
+            self.compiler.final.table.enclosure(0)[0],
+            self.frame,
+            self.compiler.fixed,
+        )
+        if cost.uses[self.plan.states :].any():
             return None
-        lower, upper = self.compiler.bounds
-        scaled = cost.restricted(range(states)).shifted(self.frame.center, (upper - lower) / 2)
-        scaled = scaled.in_basis(self.plan.chebyshev)
+        center = self.compiler.bounds.ball.where(fixed, frame.middle)
+        cost = cost.restricted(frame.columns).shifted(center, Ball.of(frame.radius * ~fixed))
+        scaled, error = cost.in_basis(self.plan.chebyshev)
         if (self.plan.basis.find(scaled.exponents) < 0).any():
             return None
-        cut, reach = self.plan.basis.coefficients(scaled), np.zeros(cost.variables)
-        reach[:states] = np.maximum(-lower, upper)
-        cut[0] -= final.table.errors(reach)[0, 0] + self.rounding * abs(cost - cost.offset)(reach)
-        cut[0] -= 4 * EPSILON * abs(cut[0])
+        cut = self.plan.basis.coefficients(scaled)
+        cut[0] = down(cut[0], error + self.rounding * np.abs(cut).sum())
         return cut
 
     @cached_property
     def last(self) -> int:
         """The last stage that needs solving: the final one only if it cannot be folded in."""
         table, plan = self.compiler.final.table, self.plan
-        rows, _ = self.compiler.final.smooth_constraints()
+        rows = self.compiler.final.smooth_constraints()[0].mid
         fits = rows.degree <= plan.final_degree and (plan.basis.find(rows.exponents) >= 0).all()
         folded = self.final_cut is not None and len(rows) == len(table.constraints) and fits
         return self.horizon - bool(folded)
@@ -128,7 +129,7 @@ class Relaxation:
         single = all(
             len(o.branches) == 1 and not (o.cells or o.branches[0].forks) for o in outcomes
         )
-        return single and all(p.degree <= 1 for p in parts)
+        return single and all(p.mid.degree <= 1 for p in parts)
 
     def replace_branch(self, stage: int, outcome: int, old: Branch, new: Sequence[Branch]) -> None:
         """Refine one stage, and none that shares its shape."""
@@ -144,43 +145,28 @@ class Relaxation:
             )
 
     def _powers(self, state: int, nodes: Array, weights: Array) -> Array:
-        scaled = (nodes - self.frame.center[state]) / self.frame.radius[state]
+        scaled = (nodes - self.frame.middle.mid[state]) / self.frame.radius[state]
         return quadrature.moments((scaled, weights), self.plan.basis.degree, self.plan.chebyshev)
-
-    def _rounding(self) -> tuple[Array, float]:
-        """How far rounding can have moved each stage's cost; and any other number, relatively."""
-        errors, relative = [], 64 * EPSILON * self.plan.order
-        for source, stages in (
-            (self.compiler.running, self.stages[:-1]),
-            (self.compiler.final, self.stages[-1:]),
-        ):
-            table, kinks = source.table, slice(source.layout.first_kink, None)
-            whole = np.maximum(-table.lower, table.upper).max(axis=0)
-            reach = np.max(
-                [np.abs(shape.boxes).max(axis=(0, 1)) for shape in {s.shape for s in stages}],
-                axis=0,
-            )
-            reach[kinks], reach[source.layout.hidden] = whole[kinks], whole[source.layout.hidden]
-            error = table.errors(reach)
-            # Scaling a branch adds and multiplies the terms once more.
-            own = table.places[0] == 0
-            cost = Polynomial(table.exponents[table.places[1][own]], table.entries[:, own])
-            errors.append(error[:, 0] + (8 + 2 * cost.degree) * EPSILON * abs(cost)(reach))
-            moved = error[:, table.next_rows].max(axis=0) / self.frame.radius[: table.moves]
-            relative = max(relative, self.plan.link_degree**2 * moved.max(initial=0))
-        return np.concatenate(errors), float(relative)
 
     def _limits(self) -> tuple[Array, Array, float]:
         """The least and greatest cost from each stage on, and how much a stage's cost varies."""
         floors, ceilings = np.zeros((2, self.horizon + 2))
         spread = 0.0
         for t in range(self.horizon, -1, -1):
-            ends = self.stages[t].prices * np.array(self.stages[t].shape.cost_range)
+            stage, rows = self.stages[t], self.stages[t].shape.cost_range
+            ends = stage.prices.mid * np.array([rows.lower, rows.upper])
             low, high = ends.min(axis=0).sum(), ends.max(axis=0).sum()
-            slack = self.errors[t] + 8 * EPSILON * (
-                np.abs(ends).sum() + abs(floors[t + 1]) + abs(ceilings[t + 1])
+            # Each limit errs by a share of its own terms, so a wide box leaves a floor of 0 alone.
+            sizes = np.abs(np.where(ends[0] <= ends[1], rows.lower, rows.upper))
+            low -= stage.cost_error(sizes, 0 * sizes) + self.rounding * abs(floors[t + 1])
+            high += stage.cost_error(rows.magnitude, 0 * sizes) + self.rounding * abs(
+                ceilings[t + 1]
             )
-            floors[t] = low + self.model.discount * floors[t + 1] - slack
-            ceilings[t] = high + self.model.discount * ceilings[t + 1] + slack
-            spread = max(spread, high - low)
-        return floors, ceilings, spread or max(abs(floors[0]), 1.0)
+            floors[t] = low + self.model.discount * floors[t + 1]
+            ceilings[t] = high + self.model.discount * ceilings[t + 1]
+            spread = max(spread, np.ptp(ends, axis=0).sum())
+        return (
+            floors,
+            ceilings,
+            spread if spread > 1e-12 * abs(floors[0]) else max(abs(floors[0]), 1.0),
+        )

@@ -96,11 +96,11 @@ def amount(count: float) -> str:
 
 def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
     if outcome.lattice:
-        points = len(outcome.lattice.points)
+        points = len(outcome.lattice.points.mid)
         size.add(Size(groups=Counter({1: 1}), nonzeros=3 + plan.states), points)
     for branch in outcome.branches:
         noise = [layout.first_noise + cell.index for cell in outcome.cells]
-        cliques, rows = plan.branch_cliques(branch, noise), branch.rows
+        cliques, rows = plan.branch_cliques(branch, noise), branch.rows.mid
         lengths, degrees = (
             np.count_nonzero(rows.coefficients, axis=1).tolist(),
             rows.degrees.tolist(),

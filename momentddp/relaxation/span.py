@@ -13,20 +13,30 @@ from functools import lru_cache
 
 import numpy as np
 
+from momentddp.model.model import MAX_HORIZON
 from momentddp.reductions.stages import Branch, Outcome
 from momentddp.reductions.stages.stage import Shape
-from momentddp.relaxation.assembly import Entries
 from momentddp.relaxation.measure import Measure, Moments, support
+from momentddp.relaxation.moment_map import MomentMap
 from momentddp.relaxation.piece import Frame, Piece, build_piece
 from momentddp.relaxation.placed import Junction, Placed
 from momentddp.relaxation.relaxation import Relaxation
-from momentddp.relaxation.window import Window
-from polynomials import Array, Polynomial
+from momentddp.relaxation.window import Window, priced
+from polynomials import Array, Ball, Enclosure, Interval
+from polynomials.rounding import EPSILON
+
+LEAST_WEIGHT = 1e-4  # a stage discounted by more is lost in the solver's tolerance
+
+
+def visible_stages(discount: float) -> int:
+    """How many stages one SDP can hold before the discount hides the last."""
+    return MAX_HORIZON + 1 if discount == 1 else 1 + int(np.log(LEAST_WEIGHT) / np.log(discount))
 
 
 def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[tuple[int, int]]:
     """The stages start..stop as runs of at most `span` steps with equal data."""
     stages, able = relaxation.stages, relaxation.plan.states and not relaxation.plan.sparse
+    span = min(span, visible_stages(relaxation.model.discount))
     while start < stop:
         first, end = stages[start], start + 1
         if (
@@ -39,7 +49,8 @@ def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[t
             while (
                 end < min(stop, start + span)
                 and stages[end].shape is first.shape
-                and np.array_equal(stages[end].prices, first.prices)
+                and np.array_equal(stages[end].prices.mid, first.prices.mid)
+                and np.array_equal(stages[end].prices.radius, first.prices.radius)
             ):
                 end += 1
         end = end if end - start > 2 else start + 1  # two steps are smaller apart
@@ -51,6 +62,7 @@ def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[t
 class _Loop:
     pieces: list[list[Piece]]  # by outcome
     clock: Array  # (steps + 1, terms in x and τ, terms in x): the basis at each τ
+    clock_errors: Array  # of each term in x and τ
     exit: Measure
 
 
@@ -79,9 +91,11 @@ class SpannedWindow(Window):
             t, weight, assembly.equal.reserve(count), count, assembly.nonnegative(2 * count)
         )
         junction.clock, junction.discounts = loop.clock[:-1], discount ** np.arange(steps)
+        junction.clock_errors = loop.clock_errors + count * EPSILON
         self.junctions.append(junction)
         for column, pushed, share in self._leaving:
-            assembly.equal.place(Entries.of(loop.clock[0] @ pushed), junction.row, column, -share)
+            entering = pushed.combined(loop.clock[0], loop.clock_errors)
+            assembly.equal.place(entering.entries(), junction.row, column, -share)
 
         rows = [junction.row, *(assembly.equal.reserve(count) for _ in loop.pieces[1:])]
         for index, (outcome, pieces) in enumerate(
@@ -91,22 +105,19 @@ class SpannedWindow(Window):
             for piece in pieces:
                 column = piece.measure.add_to(assembly)
                 placed.append(Placed(column, assembly.width, piece))
-                self._running.append(
-                    (column, weight * outcome.weight * (stage.prices @ piece.cost))
-                )
+                self._running.append((column, weight * outcome.weight * priced(stage, piece)))
                 assembly.equal.place(
-                    Entries.of(piece.pushed), junction.row, column, -discount * outcome.weight
+                    piece.pushed.entries(), junction.row, column, -discount * outcome.weight
                 )
-            self._link(placed, outcome, rows[index : index + 2], count)
+            self._link(placed, rows[index : index + 2], count)
             junction.outcomes.append(placed)
 
         column = loop.exit.add_to(assembly)
-        states = loop.exit.moments.expectation(
-            relaxation.plan.basis.polynomial(np.eye(len(relaxation.plan.basis)))
-        )
-        assembly.equal.place(
-            Entries.of(loop.clock[-1] @ states), junction.row, column, discount**steps
-        )
+        basis = relaxation.plan.basis
+        own = loop.exit.moments.expectation(basis.polynomial(np.eye(len(basis))))
+        states = MomentMap(own, np.zeros(len(basis)))
+        leaving = states.combined(loop.clock[-1], loop.clock_errors)
+        assembly.equal.place(leaving.entries(), junction.row, column, discount**steps)
         junction.exit, self._leaving = [Placed(column, assembly.width)], [(column, states, 1.0)]
 
 
@@ -121,8 +132,14 @@ def _loop(relaxation: Relaxation, shape: Shape, steps: int) -> _Loop:
         final_degree=degree,
         link_degree=degree,
     )
-    lower, upper = relaxation.compiler.bounds
-    frame = Frame.over(np.r_[:states, -1], np.append(lower, 0), np.append(upper, steps), plan.basis)
+    state = relaxation.frame
+    frame = Frame(
+        np.r_[:states, -1],
+        np.append(state.anchor, 0),
+        np.append(state.center, steps / 2),
+        np.append(state.radius, steps / 2),
+        plan.basis,
+    )
 
     def pieces(outcome: Outcome) -> list[Piece]:
         return [
@@ -130,36 +147,39 @@ def _loop(relaxation: Relaxation, shape: Shape, steps: int) -> _Loop:
             for b in outcome.branches
         ]
 
-    x = Polynomial.identity(states, plan.chebyshev)
-    times = (
-        Polynomial.constant(np.array([z]), states, plan.chebyshev)
-        for z in np.linspace(-1, 1, steps + 1)
-    )
-    clock = [own.basis.coefficients(plan.basis.composed(Polynomial.stack([x, z]))) for z in times]
+    times = Enclosure.constant((Ball.of(np.arange(steps + 1)) - steps / 2) / (steps / 2), states)
+    x = Enclosure.identity(states)
+    images = [plan.basis.enclosed(Enclosure.stack([x, times[[i]]])) for i in range(steps + 1)]
+    clock = np.array([own.basis.coefficients(image) for image, _ in images])
     moments = Moments.of(
         states, (tuple(range(states)),), (own.final_degree + 1) // 2, plan.chebyshev
     )
-    box = Measure(moments, support(moments, Polynomial.identity(states)[:0], ()))
-    return _Loop([pieces(outcome) for outcome in shape.outcomes], np.array(clock), box)
+    box = Measure(moments, support(moments, x[:0], ()))
+    return _Loop(
+        [pieces(outcome) for outcome in shape.outcomes],
+        clock,
+        np.max([errors for _, errors in images], axis=0),
+        box,
+    )
 
 
 def _clocked(branch: Branch, steps: int) -> Branch:
     """With one more variable, the step τ in [0, steps - 1], as one more value and next state."""
     count = len(branch.columns)
 
-    def wider(p: Polynomial) -> Polynomial:
+    def wider(p: Enclosure) -> Enclosure:
         return p.embedded(np.r_[:count, count + 1 : p.variables + 1], p.variables + 1)
 
-    def with_time(p: Polynomial, ahead: int) -> Polynomial:
-        time = (Polynomial.identity(p.variables + 1)[count] + 1.0) * ((steps - 1) / 2)
-        return Polynomial.stack([wider(p), time + ahead])
+    def with_time(p: Enclosure, ahead: int) -> Enclosure:
+        time = (Enclosure.identity(p.variables + 1)[count] + 1.0) * ((steps - 1) / 2)
+        return Enclosure.stack([wider(p), time + ahead])
 
     moves = tuple(
         replace(
             m,
             target=with_time(m.target, 1),
-            lower=np.append(m.lower, 1),
-            upper=np.append(m.upper, steps),
+            box=Interval.join([m.box, Interval(np.array([1.0]), np.array([float(steps)]))]),
+            pinned=np.append(m.pinned, False),
         )
         for m in branch.moves
     )

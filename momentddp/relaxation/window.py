@@ -20,15 +20,17 @@ from functools import cache
 import numpy as np
 
 from momentddp.reductions.stages import Branch, Lattice, Outcome, Stage
-from momentddp.relaxation.assembly import Assembly, Entries
+from momentddp.relaxation.assembly import Assembly, DataErrors, Entries
 from momentddp.relaxation.convexity import add_convexity
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.epigraph import Epigraph, pay
+from momentddp.relaxation.moment_map import MomentMap
 from momentddp.relaxation.piece import Frame, Piece
 from momentddp.relaxation.placed import Junction, Placed
 from momentddp.relaxation.relaxation import Relaxation
 from momentddp.solvers import ConicProblem, Solution
-from polynomials import Array, Basis
+from polynomials import Array, Ball, Basis, Indices, Interval
+from polynomials.rounding import EPSILON
 
 STEEPEST = 1e3  # the price of a violation, in units of the range of the cost-to-go
 
@@ -60,11 +62,10 @@ class Window:
         self.junctions: list[Junction] = []
         self._running: list[tuple[int, Array]] = []  # columns, and the stage costs there
         self._later: list[tuple[int, Array]] = []  # the same for the cost-to-go
-        self._leaving: list[tuple[int, Array, float]] = []  # columns, their pushed moments, weight
-        self._converted: dict[tuple[int, int], tuple[Array, Entries]] = {}
+        self._leaving: list[tuple[int, MomentMap, float]] = []  # columns, pushed moments, weight
         self._future, self.future_level = self._levelled(future)
         self._add_stages(start, degree, outcome)
-        self.problem = self._finish()
+        self.problem, self.errors = self._finish()
         self._enter(incoming, mixing)
 
     def entered(self, incoming: Array, mixing: float = 0.0) -> Window:
@@ -105,35 +106,27 @@ class Window:
         """The moments of the state after the window."""
         moments = np.zeros(len(self.relaxation.plan.basis))
         for column, pushed, weight in self._leaving:
-            moments += weight * pushed @ solution.x[column : column + pushed.shape[1]]
+            moments += weight * pushed(solution.x[column:])
         return moments
 
     def entering(self, solution: Solution) -> dict[int, Array]:
         """The moments of the state at each of its stages that has a measure to itself."""
         moments: dict[int, Array] = {}
         for junction in self.junctions:
-            for placed in junction.outcomes[0] if junction.clock is None else ():
-                marginal = self._marginal(placed)
-                own = marginal @ solution.x[placed.start : placed.start + marginal.shape[1]]
-                moments[junction.stage] = moments.get(junction.stage, 0) + own
+            if junction.clock is None:
+                own = (self._marginal(p)(solution.x[p.start :]) for p in junction.outcomes[0])
+                moments[junction.stage] = sum(own, np.zeros(len(self.incoming)))
         return {stage: m / m[0] for stage, m in moments.items() if m[0] > 0}
 
     def _slack(self, junction: Junction, solution: Solution) -> Array:
         return solution.x[junction.slack : junction.slack + 2 * junction.count]
 
-    def _marginal(self, placed: Placed) -> Array:
+    def _marginal(self, placed: Placed) -> MomentMap:
         if placed.piece is not None:
             return placed.piece.marginal
         assert placed.points is not None
         frame = self.relaxation.frame
-        return frame.terms(placed.points[:, frame.columns]).T
-
-    def _entries(self, matrix: Array, count: int) -> Entries:
-        """Stages of one shape share their matrices, so convert each once."""
-        key = (id(matrix), count)
-        if key not in self._converted:
-            self._converted[key] = (matrix, Entries.of(matrix[:count]))
-        return self._converted[key][1]
+        return MomentMap.of_points(frame.terms(placed.points[:, frame.columns]))
 
     def _levelled(self, future: CostToGo | None) -> tuple[CostToGo | None, float]:
         """The future without its common constant, which would swamp the costs that differ."""
@@ -166,7 +159,7 @@ class Window:
         ):
             junction.hessian = add_convexity(assembly, self.relaxation.plan, degree, junction.row)
         for column, pushed, share in self._leaving:
-            assembly.equal.place(self._entries(pushed, count), junction.row, column, -share)
+            assembly.equal.place(pushed.entries(count), junction.row, column, -share)
         self._leaving = []
         outcomes = stage.shape.outcomes + stage.shape.guards * self.costless
         outcomes = outcomes if only is None else (replace(outcomes[only], weight=1.0),)
@@ -175,20 +168,19 @@ class Window:
         for index, outcome in enumerate(outcomes):
             placed = self._add_outcome(junction, stage, outcome, outcome.weight, None)
             junction.outcomes.append(placed)
-            self._link(placed, outcome, rows[index : index + 2], count)
+            self._link(placed, rows[index : index + 2], count)
 
-    def _link(self, placed: list[Placed], outcome: Outcome, rows: list[int], count: int) -> None:
+    def _link(self, placed: list[Placed], rows: list[int], count: int) -> None:
         """Add an outcome's marginals to the first of `rows`, and take them from the second."""
         equal = self.assembly.equal
         for each in placed:
-            entries = self._entries(self._marginal(each), count)
+            entries = self._marginal(each).entries(count)
             for row, sign in zip(rows, (1.0, -1.0), strict=False):
                 equal.place(entries, row, each.start, sign)
-        pieces = [(each.start, each.piece) for each in placed if each.piece is not None]
-        if pieces and outcome.cells:
-            row = equal.reserve(pieces[0][1].independence.height)
-            for column, piece in pieces:
-                equal.place(piece.independence, row, column)
+        maps = [(p.start, p.piece.independence) for p in placed if p.piece and p.piece.independence]
+        row = equal.reserve(len(maps[0][1].matrix) if maps else 0)
+        for column, independence in maps:
+            equal.place(independence.entries(), row, column)
 
     def _add_outcome(
         self, junction: Junction, stage: Stage, outcome: Outcome, share: float, given: Frame | None
@@ -215,7 +207,7 @@ class Window:
         epigraphs = []
         if self._future is not None and junction.stage == self.stop - 1:
             for landing in piece.landings:
-                epigraph = Epigraph.over(landing, self._future, self._ceiling, relaxation.rounding)
+                epigraph = Epigraph.over(landing, self._future, self._ceiling)
                 if epigraph is None:
                     return None
                 epigraphs.append(epigraph)
@@ -223,7 +215,7 @@ class Window:
         start = piece.measure.add_to(assembly)
         payments = pay(assembly, relaxation.plan, piece, start, epigraphs)
         stop = assembly.width
-        self._running.append((start, junction.weight * share * (stage.prices @ piece.cost)))
+        self._running.append((start, junction.weight * share * priced(stage, piece)))
         self._leaving.append((start, piece.pushed, share))
         for payment in payments:
             factor = (
@@ -250,54 +242,47 @@ class Window:
         share: float,
     ) -> list[Placed]:
         """The fork's measures share all of the piece's moments, so the noise cannot be foreseen."""
-        columns, region, plan = piece.branch.columns, piece.branch.case.region, self.relaxation.plan
+        columns, scaling, plan = piece.branch.columns, piece.branch.scaling, self.relaxation.plan
         basis = Basis.full(len(columns), 2 * plan.order, plan.chebyshev)
-        given = Frame.over(columns, region.lower[columns], region.upper[columns], basis)
+        given = Frame(columns, np.zeros(len(columns)), scaling.mid, scaling.radius, basis)
         placed = self._add_outcome(junction, stage, fork, share * fork.weight, given)
         row = self.assembly.equal.append(Entries.of(-np.eye(len(basis))), column)
-        self._link(placed, fork, [row], len(basis))
+        self._link(placed, [row], len(basis))
         return placed
 
     def _add_lattice(
         self, junction: Junction, stage: Stage, lattice: Lattice, share: float
     ) -> list[Placed]:
-        relaxation, future = self.relaxation, self._future
-        running, points = stage.prices @ lattice.cost, lattice.points
-        later, chosen = np.zeros(len(points)), np.arange(len(points))
-        moves = lattice.targets.shape[2] == relaxation.plan.states
-        terms = relaxation.frame.terms(lattice.targets) if moves else np.zeros((1, len(points), 1))
-        if future is not None and junction.stage == self.stop - 1:
-            blur = relaxation.rounding * np.abs(future.cuts).sum(axis=1)
-            later = (
-                relaxation.model.discount
-                * lattice.weights
-                @ (terms @ future.cuts.T - blur).max(axis=2)
-            )
-            blur = relaxation.rounding * np.abs(future.fences).sum(axis=1)
-            chosen = np.flatnonzero((terms @ future.fences.T >= -blur).all(axis=(0, 2)))
-            # With the future known, only each state's best moves matter.
-            chosen = chosen[np.argsort((running + later)[chosen], kind="stable")]
-            if relaxation.plan.states:
-                states, cost = points[chosen, : relaxation.plan.states], (running + later)[chosen]
-                _, first, own = np.unique(states, axis=0, return_index=True, return_inverse=True)
-                chosen = chosen[cost <= cost[first][own.ravel()] + 1e-9 * relaxation.spread]
+        relaxation, cost, future = self.relaxation, lattice.cost, self._future
+        running = cost.mid @ stage.prices.mid - stage.cost_error(np.abs(cost.mid.T), cost.radius.T)
+        later, chosen = np.zeros(len(running)), np.arange(len(running))
+        moves = lattice.targets.mid.shape[2] == relaxation.plan.states
+        terms = relaxation.frame.terms(lattice.targets) if moves else None
+        if terms and future is not None and junction.stage == self.stop - 1:
+            values = _limits(terms, future.cuts).lower.max(axis=2)
+            later = _expected(lattice.weights, Ball.of(values), relaxation.rounding).interval.lower
+            later = relaxation.model.discount * later
+            allowed = np.flatnonzero(np.all(_limits(terms, future.fences).upper >= 0, axis=(0, 2)))
+            states = lattice.points.mid[allowed, : relaxation.plan.states]
+            chosen = allowed[_best_moves(states, (running + later)[allowed])]
         if not len(chosen):
             return []
         start = self.assembly.nonnegative(len(chosen))
         self._running.append((start, junction.weight * share * running[chosen]))
         self._later.append((start, junction.weight * share * later[chosen]))
-        if moves:
-            self._leaving.append(
-                (start, np.tensordot(lattice.weights, terms[:, chosen], 1).T, share)
-            )
-        return [Placed(start, start + len(chosen), points=points[chosen])]
+        if terms:
+            pushed = _expected(lattice.weights, terms[:, chosen], relaxation.rounding)
+            self._leaving.append((start, MomentMap.of_points(pushed), share))
+        return [Placed(start, start + len(chosen), points=lattice.points[chosen])]
 
-    def _finish(self) -> ConicProblem:
+    def _finish(self) -> tuple[ConicProblem, DataErrors]:
         """Level and scale the costs, price the violations, and make the conic problem."""
         relaxation, assembly = self.relaxation, self.assembly
-        c, b = np.zeros(assembly.width), np.zeros(assembly.equal.height)
-        for column, cost in () if self.costless else (*self._running, *self._later):
-            c[column : column + len(cost)] += cost
+        c, summands = np.zeros((2, assembly.width))
+        if not self.costless:
+            for column, cost in (*self._running, *self._later):
+                c[column : column + len(cost)] += cost
+                summands[column : column + len(cost)] += np.abs(cost)
         for junction in self.junctions:
             for placed in filter(None, junction.outcomes):  # whose masses sum to 1
                 masses = (
@@ -307,15 +292,18 @@ class Window:
                 )
                 level = c[masses].min()
                 c[masses] -= level
+                summands[masses] += abs(level)
                 junction.level += level
                 junction.size += abs(level)
         first, last = self.junctions[0], self.junctions[-1]
         last.level += last.weight * relaxation.model.discount * self.future_level
-        last.size += 2 * last.weight * abs(self.future_level)
+        last.size += last.weight * abs(self.future_level)
 
         sizes = np.maximum.reduceat(np.abs(c), [junction.slack for junction in self.junctions])
         reach = relaxation.ceilings[first.stage] - relaxation.floors[first.stage]
-        self.scale = 1.0 if self.costless else float(sizes.mean()) or relaxation.spread
+        # Costs that differ by rounding alone set no scale.
+        varies = sizes.max() > 1e3 * relaxation.rounding * summands.max()
+        self.scale = 1.0 if self.costless else float(sizes.mean()) if varies else relaxation.spread
         self.steepest = 1.0 if self.costless else STEEPEST * max(reach / self.scale, 1.0)
         c /= self.scale
         for junction in self.junctions:
@@ -326,8 +314,36 @@ class Window:
                 junction.slack,
                 1 / (self.steepest * junction.weight),
             )
-        del self.assembly, self._converted
-        return assembly.problem(c, b)
+        del self.assembly
+        return assembly.problem(c, summands / self.scale, relaxation.rounding)
+
+
+def priced(stage: Stage, piece: Piece) -> Array:
+    """The map from a piece's moments to a cost that is at most the stage's true one."""
+    cost = stage.prices.mid @ piece.cost.matrix
+    cost[0] -= stage.cost_error(piece.cost.sizes, piece.cost.errors)
+    return cost
+
+
+def _limits(terms: Ball, polynomials: Array) -> Interval:
+    """On the values of rows of coordinates, at points where the basis is `terms`."""
+    errors = (terms.radius + terms.mid.shape[-1] * EPSILON) @ np.abs(polynomials.T)
+    return Ball(terms.mid @ polynomials.T, errors).interval
+
+
+def _expected(weights: Array, values: Ball, rounding: float) -> Ball:
+    errors = values.radius + (rounding + len(weights) * EPSILON) * np.abs(values.mid)
+    return Ball(np.tensordot(weights, values.mid, 1), np.tensordot(weights, errors, 1))
+
+
+def _best_moves(states: Array, costs: Array) -> Indices:
+    """With the future known, only each state's best moves matter; with ties, for `minimizers`."""
+    if not states.shape[1]:
+        return np.arange(len(costs))
+    own = np.unique(states, axis=0, return_inverse=True)[1].ravel()
+    least = np.full(len(costs), np.inf)
+    np.minimum.at(least, own, costs)
+    return np.flatnonzero(costs <= least[own] + 1e-9 * np.abs(costs).max(initial=0))
 
 
 @cache

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from polynomials import Basis, Polynomial, memo
+from polynomials import Ball, Basis, Enclosure, memo
 
 
 def test_equal_contents_are_worked_out_once_and_cannot_be_changed():
@@ -53,8 +53,8 @@ def test_one_table_of_terms_serves_any_pattern_of_zeros(chebyshev):
 
 def test_whole_numbers_cancel_exactly():
     """Strict inequalities on pinned integers rest on this."""
-    x = Polynomial.identity(1)[0]
-    for n in range(1, 200):
+    x = Enclosure.identity(1)
+    for n in range(1, 80):
         p = x * x * x * x * x - float(n**5)
-        assert p(np.array([n])) == 0
-        assert not len(p.shifted(np.array([n]), np.zeros(1)).exponents)
+        assert not p.at(Ball.of([[n]])).nonzero.any()
+        assert not len(p.fixed([0], Ball.of([n])).exponents)

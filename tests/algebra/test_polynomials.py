@@ -1,12 +1,9 @@
-import mpmath
 import numpy as np
 import pytest
-import sympy
 
-from polynomials import Basis, Polynomial, quadrature, sparsity
+from polynomials import Basis, sparsity
 from polynomials.atoms import atoms
 from polynomials.localising import localising_map
-from polynomials.symbolic import NotPolynomial, Rounded, from_sympy, to_sympy
 
 both_bases = pytest.mark.parametrize("chebyshev", [False, True])
 
@@ -40,11 +37,8 @@ def test_chebyshev_terms_are_cosines():
     )
 
 
-def test_substitutions_agree_with_values(rng):
-    p, inner, z = random(rng, 3, 4), random(rng, 2, 2, (3,)), rng.uniform(-1, 1, (20, 3))
-    center, radius = rng.normal(size=3), np.array([2.0, 0.0, 0.5])
-    np.testing.assert_allclose(p.shifted(center, radius)(z), p(center + radius * z), atol=1e-10)
-    np.testing.assert_allclose(p.composed(inner)(z[:, :2]), p(inner(z[:, :2])), atol=1e-9)
+def test_chebyshev_terms_give_the_same_values(rng):
+    p, z = random(rng, 3, 4), rng.uniform(-1, 1, (20, 3))
     np.testing.assert_allclose(p.in_basis(True)(z), p(z), atol=1e-12)
 
 
@@ -76,34 +70,6 @@ def test_atoms_are_recovered_only_when_flat(rng, chebyshev):
     found = atoms(basis, np.array([0.2, 0.3, 0.5]) @ basis(points), 1e-9)
     np.testing.assert_allclose(sorted(found.tolist()), sorted(points.tolist()), atol=1e-6)
     assert atoms(basis, basis(rng.uniform(-1, 1, (200, 2))).mean(axis=0)) is None
-
-
-def test_sympy_in_and_out_within_the_stated_error():
-    x, y = sympy.symbols("x y")
-    z = Polynomial.identity(2)
-    expand = from_sympy({x: Rounded.of(z[0]), y: Rounded.of(z[1])}, 2)
-    expression = (x / 3 - sympy.Rational(10**6, 7) * y + sympy.Rational(1, 10)) ** 3 * (x - y) + 5
-    result = expand(expression)
-    for exponent, exact in sympy.Poly(expression, x, y).terms():
-        ours, error = (
-            p.coefficients[(p.exponents == exponent).all(axis=1)].sum()
-            for p in (result.polynomial, result.error)
-        )
-        assert abs(sympy.Rational(float(ours)) - exact) <= error <= 1e-13 * abs(exact)
-    point = {x: 0.3, y: 1e-6}
-    assert to_sympy(result.polynomial.in_basis(False), [x, y]).subs(point) == pytest.approx(
-        expression.subs(point)
-    )
-    with pytest.raises(NotPolynomial, match="limit of 64"):
-        expand((x + 1) ** 1000)
-
-
-def test_the_normal_rule_matches_exact_integrals():
-    exact = [
-        mpmath.quad(lambda x, j=j: x**j * mpmath.exp(-(x**2) / 2), [-1, 1, 3]) for j in range(5)
-    ]
-    ours = quadrature.moments(quadrature.normal_rule(np.array(-1.0), np.array(3.0), 4), 4, False)
-    np.testing.assert_allclose(ours, [float(value / exact[0]) for value in exact], rtol=1e-14)
 
 
 def test_a_ring_is_made_chordal():

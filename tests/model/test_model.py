@@ -8,7 +8,7 @@ import momentddp as md
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.stages.region import Region, Rule
 from momentddp.reductions.table import tabulate
-from polynomials import Basis
+from polynomials import Ball, Basis, Enclosure, Interval
 
 STRANGER = sympy.Symbol("stranger")
 
@@ -104,8 +104,11 @@ def test_narrowing_keeps_every_feasible_point(seed):
     rng, basis = np.random.default_rng(seed), Basis.full(3, 2)
     rows = basis.polynomial(rng.integers(-3, 4, (3, 10)) * (rng.random((3, 10)) < 0.35) * 1.0)
     kinds = rng.choice([">=", ">", "=="], 3, p=[0.6, 0.3, 0.1])
-    box = Region.box(np.array([-2.0, 0, -1]), np.array([3.0, 4, 2]), np.array([True, False, False]))
-    region = box.where([rows], [Rule("row", kind) for kind in kinds])
+    box = Interval(np.array([-2.0, 0, -1]), np.array([3.0, 4, 2]))
+    region = Region.of(box, np.zeros(3), np.array([True, False, False])).where(
+        [Enclosure(rows.exponents, Ball.of(rows.coefficients))],
+        [Rule("row", kind) for kind in kinds],
+    )
     points = np.mgrid[-2:3:6j, 0:4:17j, -1:2:13j].reshape(3, -1).T
     values = rows(points)
     feasible = points[
@@ -114,7 +117,7 @@ def test_narrowing_keeps_every_feasible_point(seed):
     if region is None:
         assert not len(feasible)
     else:
-        assert np.all((region.lower - 1e-12 <= feasible) & (feasible <= region.upper + 1e-12))
+        assert np.all((region.box.lower <= feasible) & (feasible <= region.box.upper))
 
 
 def test_a_month_without_demand_pins_its_control():

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.reductions.outcomes import Cell
-from momentddp.reductions.stages.region import Region, Rule, term_ranges
+from momentddp.reductions.stages.region import Region, Rule
 from momentddp.reductions.table import Table
-from polynomials import Array, Indices, Polynomial
+from polynomials import Array, Ball, Enclosure, Indices, Interval
 
 FEW_VALUES = 64  # cases that integers may make; the others are relaxed
 FEW_PIECES = 32  # cases that kinks may make; the others become variables
@@ -29,23 +30,44 @@ class Layout:
     states: int
     first_noise: int
     hidden: Indices  # the columns of the unobserved noise
-    slacks: Array  # how far rounding may have moved each row of the table
+    resolution: Array  # of each variable: see `Region`
+    probability_error: float  # relative, of the weight of an outcome or a draw
 
     @property
     def first_kink(self) -> int:
         return len(self.table.symbols) - len(self.table.kinks)
 
+    @property
+    def kinks(self) -> slice:
+        return slice(self.first_kink, len(self.table.symbols))
+
+    def rule(self, row: int) -> Rule:
+        """Of one of the table's constraint rows."""
+        constraint = self.table.constraints[row - self.table.constraint_rows.start]
+        return Rule(self.table.names[row], "==" if constraint.equality else ">=")
+
+    def probability(self, weights: Any) -> Ball:
+        mid = np.asarray(weights, dtype=float)
+        return Ball(mid, self.probability_error * mid)
+
+    def observed(self, region: Region, cells: Iterable[Cell]) -> Region:
+        """With some noise known to lie in its cells."""
+        for cell in cells:
+            column = self.first_noise + cell.index
+            region = region.within(column, cell.offsets(self.table.anchor[column]))
+        return region
+
     def piece_rows(self, kink: int) -> list[int]:
         pieces = self.table.pieces[kink]
         return [row for p in pieces for row in (p.value, *(row for row, _ in p.conditions))]
 
-    def depends(self, system: Polynomial, columns: Indices) -> Indices:
+    def depends(self, system: Enclosure, columns: Indices) -> Indices:
         """Which kinks depend on any of `columns`, also through other kinks."""
         marked = np.zeros(system.variables, bool)
         marked[columns] = True
         for kink in range(len(self.table.kinks)):
             marked[self.first_kink + kink] = system.uses[self.piece_rows(kink)][:, marked].any()
-        return marked[self.first_kink : len(self.table.symbols)]
+        return marked[self.kinks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +75,13 @@ class Draw:
     """The stage under one outcome of the unobserved noise, or before that is drawn.
 
     With no `weight`, it only tests the constraints. Those that are `pending` still hold a kink or
-    unobserved noise. The next state lies between `lower` and `upper`.
+    unobserved noise. The next state lies in `ahead`.
     """
 
     weight: float
-    system: Polynomial
+    system: Enclosure
     pending: tuple[tuple[int, Rule], ...]
-    lower: Array
-    upper: Array
+    ahead: Interval
     cells: tuple[Cell, ...] = ()
 
     def needs(self, layout: Layout) -> Indices:
@@ -84,7 +105,7 @@ class Case:
 
 
 def settled(
-    layout: Layout, case: Case, rows: Polynomial | None = None, rules: Sequence[Rule] = ()
+    layout: Layout, case: Case, rows: Enclosure | None = None, rules: Sequence[Rule] = ()
 ) -> list[Case]:
     """Move `rows` and each constraint that is now smooth into the region, if that leaves any."""
     blocked = [*layout.hidden, *range(layout.first_kink, len(layout.table.symbols))]
@@ -107,16 +128,15 @@ def split_integers(layout: Layout, case: Case) -> list[Case]:
     if not region.integer.any():
         return cases
     used = case.draws[0].needs(layout) | region.rows.uses.any(axis=0)
-    columns = np.flatnonzero(region.integer & used & (region.upper > region.lower)).tolist()
-    for column in sorted(
-        columns, key=lambda i: (i < layout.states, region.upper[i] - region.lower[i])
-    ):
-        if sum(c.region.upper[column] - c.region.lower[column] + 1 for c in cases) <= FEW_VALUES:
+    columns = np.flatnonzero(region.integer & used & ~region.pinned).tolist()
+    for column in sorted(columns, key=lambda i: (i < layout.states, region.box.width[i])):
+        ranges = [each.region.box[column] for each in cases]
+        if sum(values.width + 1 for values in ranges) <= FEW_VALUES:
             cases = [
-                replace(c, region=narrower)
-                for c in cases
-                for value in np.arange(c.region.lower[column], c.region.upper[column] + 1)
-                if (narrower := c.region.within(column, value, value).narrowed())
+                replace(each, region=narrower)
+                for each, values in zip(cases, ranges, strict=True)
+                for value in values.lower + np.arange(int(values.width) + 1)
+                if (narrower := each.region.within(column, Interval.of(value)).narrowed())
             ]
     return cases
 
@@ -149,10 +169,10 @@ def split_kinks(layout: Layout, cases: Iterable[Case], weighted: bool = True) ->
 
 
 def _open_kinks(layout: Layout, case: Case, weighted: bool) -> Iterator[tuple[int, int]]:
-    for index, draw in enumerate(case.draws if layout.table.kinks else ()):
-        if draw.weight and not weighted:
+    for index, draw in enumerate(case.draws):
+        if not layout.table.kinks or (draw.weight and not weighted):
             continue
-        needed = draw.needs(layout)[layout.first_kink : len(layout.table.symbols)]
+        needed = draw.needs(layout)[layout.kinks]
         if needed.any():
             for kink in np.flatnonzero(needed & ~layout.depends(draw.system, layout.hidden)):
                 yield index, int(kink)
@@ -172,40 +192,33 @@ def _pieces(layout: Layout, case: Case, index: int, kink: int) -> Iterator[Case]
             layout,
             case.with_draw(index, replace(draw, system=system)),
             draw.system[[row for row, _ in piece.conditions]],
-            [
-                Rule(name, kind, layout.slacks[row])
-                for kind, (row, _) in zip(kinds, piece.conditions, strict=True)
-            ],
+            [Rule(name, kind) for kind in kinds],
         )
 
 
 def _lifted(layout: Layout, case: Case, index: int, kink: int) -> list[Case]:
     """A new variable k for max(v): k >= each v, and the product of the k - v is 0."""
-    region, about = case.region, layout.table.kinks[kink]
-    count = len(region.lower) + 1
+    region, pieces = case.region, layout.table.pieces[kink]
+    count, greatest = len(region.integer) + 1, layout.table.kinks[kink].shape == "max"
 
-    def wider(p: Polynomial) -> Polynomial:
+    def wider(p: Enclosure) -> Enclosure:
         return p.embedded(range(count - 1), count)
 
-    values = case.draws[index].system[[piece.value for piece in layout.table.pieces[kink]]]
-    low, high = term_ranges(values.exponents, region.lower, region.upper)
-    ends = np.array([values.coefficients * low, values.coefficients * high])
-    pick, sign = (np.max, 1.0) if about.shape == "max" else (np.min, -1.0)
-    lower, upper = pick(ends.min(axis=0).sum(axis=1)), pick(ends.max(axis=0).sum(axis=1))
+    values = case.draws[index].system[[piece.value for piece in pieces]]
+    ranges = values.range(region.box)
     region = Region(
-        np.append(region.lower, lower),
-        np.append(region.upper, upper),
+        Interval.join([region.box, (ranges.max() if greatest else ranges.min())[None]]),
+        np.append(region.resolution, layout.resolution[layout.first_kink + kink]),
         np.append(region.integer, False),
         wider(region.rows),
         region.rules,
     )
-    variable = Polynomial.identity(count)[count - 1]
+    variable = Enclosure.identity(count)[count - 1]
     case = Case(region, tuple(replace(draw, system=wider(draw.system)) for draw in case.draws))
     system = case.draws[index].system.substituted(layout.first_kink + kink, variable)
-    gaps = (variable - wider(values)) * sign
+    gaps = variable - wider(values) if greatest else wider(values) - variable
     product = reduce(mul, (gaps[i] for i in range(len(gaps))))
-    first = layout.table.pieces[kink][0].value
-    rule = Rule(layout.table.names[first], ">=", layout.slacks[first])
-    rules = [rule] * len(gaps) + [rule._replace(kind="==", optional=product.degree > 2)]
+    name = layout.table.names[pieces[0].value]
+    rules = [Rule(name)] * len(gaps) + [Rule(name, "==", optional=product.mid.degree > 2)]
     case = case.with_draw(index, replace(case.draws[index], system=system))
-    return settled(layout, case, Polynomial.stack([gaps, product]), rules)
+    return settled(layout, case, Enclosure.stack([gaps, product]), rules)

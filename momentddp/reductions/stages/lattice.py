@@ -2,79 +2,101 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from momentddp.reductions.kinks import possible
 from momentddp.reductions.stages.cases import Case, Layout
-from momentddp.reductions.stages.region import Rule, slacks
-from polynomials import Array, Indices, Polynomial
+from momentddp.reductions.stages.region import Region
+from momentddp.reductions.table import PieceRows
+from polynomials import Array, Ball, Enclosure, Indices
 
 MAX_POINTS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """The feasible points, in the table's variables."""
+    """The points that may be feasible, in the table's variables."""
 
-    points: Array  # (points, variables)
-    cost: Array  # (cost rows, points)
+    points: Ball  # (points, variables)
+    cost: Ball  # (points, cost rows)
     weights: Array  # of the unobserved outcomes
-    targets: Array  # (outcomes, points, states)
+    targets: Ball  # (outcomes, points, states)
+
+
+def listable(region: Region) -> bool:
+    """Whether a region has few points, and no continuum."""
+    free = ~region.pinned
+    return bool(region.integer[free].all() and np.prod(region.box.width[free] + 1) <= MAX_POINTS)
 
 
 def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
-    """None if a variable is continuous, the points are too many, or rounding decides a jump."""
-    region = case.region
-    varies = (region.upper > region.lower)[: layout.first_kink]
-    varies[layout.hidden] = False
-    free = np.flatnonzero(varies)
-    counts = (region.upper - region.lower + 1)[free]
-    continuous = not region.integer[free].all() or any(draw.cells for draw in case.draws)
-    if continuous or counts.prod() > MAX_POINTS:
+    """Of a listable region. None if the noise is continuous, or rounding decides a jump."""
+    if any(draw.cells for draw in case.draws):
         return None
-    points = np.tile(region.lower, (int(counts.prod()), 1))
-    points[:, free] += np.indices(counts.astype(int).tolist()).reshape(len(free), len(points)).T
-    points = points[_holds(region.rows, region.rules, points)]
-    feasible, targets = np.ones(len(points), bool), []
-    cost = np.zeros((len(points), len(layout.cost_rows)))
+    region, table = case.region, layout.table
+    free = np.flatnonzero(~region.pinned)
+    counts = region.box.width[free] + 1
+    corner = region.box.ball.where(region.pinned, region.box.lower)
+    points = corner.arranged(lambda row: np.tile(row, (int(counts.prod()), 1)))
+    points.mid[:, free] += np.indices(counts.astype(int).tolist()).reshape(-1, len(points.mid)).T
+    points = points[_may_hold(region.rows, [rule.kind for rule in region.rules], points)]
+
+    pinned = np.flatnonzero(region.pinned[: layout.first_kink])
+    feasible, cost, targets = np.ones(len(points.mid), bool), Ball.of(0.0), []
     for draw in case.draws:
-        if not _fill_kinks(layout, draw.system, points):
+        system = draw.system.fixed(pinned, corner[pinned]) if len(pinned) else draw.system
+        if not _fill_kinks(layout, system, points):
             return None
-        pending = draw.system[[row for row, _ in draw.pending]]
-        feasible &= _holds(pending, [rule for _, rule in draw.pending], points)
-        cost += draw.weight * draw.system[layout.cost_rows](points)
-        target = draw.system[list(layout.table.next_rows)](points)
-        whole = np.where(layout.table.integer[: layout.table.moves], np.round(target), target)
-        feasible &= (np.abs(whole - target) <= 1e-6).all(axis=1)
-        targets.append(np.clip(whole, draw.lower, draw.upper))
-    feasible &= np.isfinite(cost).all(axis=1)
+        pending = system[[row for row, _ in draw.pending]]
+        feasible &= _may_hold(pending, [rule.kind for _, rule in draw.pending], points)
+        cost += system[layout.cost_rows].at(points) * layout.probability(draw.weight)
+        target = system[list(table.next_rows)].at(points)
+        landed = (target.interval & draw.ahead).integers(table.integer[: table.moves])
+        feasible &= np.all((landed.lower <= landed.upper) & ~np.isnan(target.mid), axis=1)
+        targets.append(landed.ball)
+    feasible &= ~np.isnan(cost.mid).any(axis=1)
     weights = np.array([draw.weight for draw in case.draws])
-    return Lattice(points[feasible], cost[feasible].T, weights, np.array(targets)[:, feasible])
+    landings = Ball.join(targets, np.array)[:, feasible]
+    return Lattice(points[feasible], cost[feasible], weights, landings)
 
 
-def _holds(rows: Polynomial, rules: list[Rule] | tuple[Rule, ...], points: Array) -> Indices:
-    values, slack = rows(points), slacks(rows, rules, np.abs(points))
-    equality = np.array([rule.kind == "==" for rule in rules], bool)
-    return np.all((values >= -slack) & (~equality | (values <= slack)), axis=1)
+def _may_hold(rows: Enclosure, kinds: Sequence[str], points: Ball) -> Indices:
+    """Where no row fails for certain, or is undefined."""
+    values = rows.at(points)
+    return np.all(possible(values.interval, np.array(kinds, str)) & ~np.isnan(values.mid), axis=1)
 
 
-def _fill_kinks(layout: Layout, system: Polynomial, points: Array) -> bool:
+def _fill_kinks(layout: Layout, system: Enclosure, points: Ball) -> bool:
     """Write each kink's value into its column of `points`; NaN where no piece applies."""
-    for index, pieces in enumerate(layout.table.pieces):
-        shape = layout.table.kinks[index].shape
-        values = system[[piece.value for piece in pieces]](points)
-        if shape == "cases":
-            column = np.full(len(points), np.nan)
-            for piece, value in zip(pieces, values.T, strict=True):
-                tests = system[[row for row, _ in piece.conditions]]
-                signs, kinds = tests(points), np.array([kind for _, kind in piece.conditions], str)
-                slack = layout.slacks[[row for row, _ in piece.conditions]]
-                if np.any((signs != 0) & (np.abs(signs) <= slack)):
-                    return False
-                applies = np.where(signs == 0, kinds != ">", (signs > 0) & (kinds != "=="))
-                column = np.where(applies.all(axis=1), value, column)
+    for index, (kink, pieces) in enumerate(
+        zip(layout.table.kinks, layout.table.pieces, strict=True)
+    ):
+        values = system[[piece.value for piece in pieces]].at(points)
+        if kink.shape == "cases":
+            value = _selected(system, pieces, values, points)
         else:
-            column = values.max(axis=1) if shape == "max" else values.min(axis=1)
-        points[:, layout.first_kink + index] = column
+            value = (values.interval.max(1) if kink.shape == "max" else values.interval.min(1)).ball
+        if value is None:
+            return False
+        column = layout.first_kink + index
+        points.mid[:, column], points.radius[:, column] = value.mid, value.radius
     return True
+
+
+def _selected(
+    system: Enclosure, pieces: Sequence[PieceRows], values: Ball, points: Ball
+) -> Ball | None:
+    """The value of the piece that applies at each point; None if that is ever in doubt."""
+    selected = Ball.of(np.full(len(points.mid), np.nan))
+    for index, piece in enumerate(pieces):
+        tests, value = system[[row for row, _ in piece.conditions]], values[:, index]
+        applies = _may_hold(tests, [kind for _, kind in piece.conditions], points)
+        applies &= ~np.isnan(value.mid)
+        other = (selected.mid != value.mid) | (selected.radius != value.radius)
+        if np.any(applies & ~np.isnan(selected.mid) & other):
+            return None
+        selected = value.where(applies, selected)
+    return selected

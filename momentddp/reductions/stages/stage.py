@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +10,8 @@ import numpy as np
 
 from momentddp.reductions.stages.branch import Branch, Outcome
 from momentddp.reductions.stages.cases import Layout
-from polynomials import Array
-
-Box = tuple[Array, Array]
+from polynomials import Array, Ball, Interval
+from polynomials.rounding import EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +29,7 @@ class Shape:
     @property
     def empty(self) -> bool:
         """Whether some outcome is proven to leave no feasible move from any state."""
-        outcomes = self.outcomes + self.guards
-        return any(not (o.branches or (o.lattice and len(o.lattice.points))) for o in outcomes)
+        return any(outcome.empty for outcome in self.outcomes + self.guards)
 
     def branches(self) -> Iterator[Branch]:
         for outcome in self.outcomes + self.guards:
@@ -39,46 +37,59 @@ class Shape:
                 yield from branch.family()
 
     @cached_property
-    def boxes(self) -> Box:
+    def boxes(self) -> Interval:
         """For each outcome, the hull of its branches in the table's variables."""
         count = len(self.layout.table.symbols)
-        hulls = [
-            o.lattice.points
-            if o.lattice
-            else np.array(
-                [
-                    end[:count]
-                    for b in o.branches
-                    for end in (b.case.region.lower, b.case.region.upper)
-                ]
-            )
-            for o in self.outcomes + self.guards
-        ]
-        return np.array([h.min(axis=0) for h in hulls]), np.array([h.max(axis=0) for h in hulls])
+
+        def hull(outcome: Outcome) -> Interval:
+            if outcome.lattice:
+                return outcome.lattice.points.interval.hull()
+            own = [branch.case.region.box[:count] for branch in outcome.branches]
+            return Interval.join(own, np.array).hull()
+
+        return Interval.join([hull(outcome) for outcome in self.outcomes + self.guards], np.array)
 
     @cached_property
-    def viable(self) -> Box:
-        """A box outside which some outcome leaves no feasible move."""
-        states = self.layout.states
-        return self.boxes[0][:, :states].max(axis=0), self.boxes[1][:, :states].min(axis=0)
+    def viable(self) -> Interval:
+        """A box outside which some outcome leaves no feasible move. It may be empty."""
+        states = self.boxes[:, : self.layout.states]
+        return Interval(states.lower.max(axis=0), states.upper.min(axis=0))
 
     @cached_property
-    def cost_range(self) -> Box:
+    def reached(self) -> Interval:
+        """A box of all next states."""
+        boxes = [move.box for branch in self.branches() for move in branch.moves]
+        boxes += [o.lattice.targets.interval.hull().hull() for o in self.outcomes if o.lattice]
+        return Interval.join(boxes, np.array).hull() if boxes else self.viable
+
+    @cached_property
+    def cost_range(self) -> Interval:
         """Limits on the expectation of each cost row."""
-        low, high = np.sum([o.weight * _cost_range(o) for o in self.outcomes], axis=0)
-        return low, high
+        return _mean_range(self.layout, self.outcomes)
 
 
-def _cost_range(outcome: Outcome) -> Array:
-    ends = [outcome.lattice.cost.T] if outcome.lattice else []
+def _mean_range(layout: Layout, outcomes: Sequence[Outcome]) -> Interval:
+    ranges = Interval.join([_cost_range(layout, o) for o in outcomes], np.column_stack)
+    return (ranges * layout.probability([o.weight for o in outcomes]).interval).sum()
+
+
+def _cost_range(layout: Layout, outcome: Outcome) -> Interval:
+    if outcome.lattice:
+        return outcome.lattice.cost.interval.hull()
+    ranges = []
     for branch in outcome.branches:
-        later = sum(fork.weight * _cost_range(fork) for fork in branch.forks if fork.branches)
-        ends.append(np.array(branch.cost.range()) + later)
-    both = np.concatenate(ends)
-    return np.array([both.min(axis=0), both.max(axis=0)])
+        forks = [fork for fork in branch.forks if not fork.empty]
+        ranges.append(_mean_range(layout, forks) if forks else branch.cost.range())
+    return Interval.join(ranges, np.array).hull()
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     shape: Shape
-    prices: Array  # the weight of each cost row
+    prices: Ball  # the weight of each cost row
+
+    def cost_error(self, sizes: Array, errors: Array) -> Array:
+        """Of `prices.mid` times cost rows that have these sizes and errors."""
+        prices = np.abs(self.prices.mid)
+        doubts = self.prices.radius + (len(prices) + 2) * EPSILON * prices
+        return prices @ errors + doubts @ (sizes + errors)
