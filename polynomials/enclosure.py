@@ -15,7 +15,7 @@ from polynomials import terms
 from polynomials.interval import Ball, Interval
 from polynomials.memo import by_content
 from polynomials.polynomial import Polynomial
-from polynomials.rounding import EPSILON, PADDING
+from polynomials.rounding import EPSILON, PADDING, down, up
 from polynomials.terms import EXPONENT, Array, Indices
 
 
@@ -103,10 +103,11 @@ class Enclosure:
     def range(self, box: Interval | None = None) -> Interval:
         """Limits on each row, on a box or on [-1, 1]^n. Many boxes give (boxes, rows)."""
         if box is None:
-            facts = terms.facts(self.exponents, False)
-            monomials = Interval(facts.middle - facts.reach, facts.middle + facts.reach)
-        else:
-            monomials = box.monomials(self.exponents)
+            size = abs(self.coefficients.mid).sum(axis=-1) * self.exponents.any()
+            error = self.error + (len(self.exponents) + 1) * EPSILON * size
+            lower, upper = self.mid.range()
+            return Interval(down(lower, error), up(upper, error))
+        monomials = box.monomials(self.exponents)
         if self.coefficients.mid.ndim > 1:
             monomials = monomials[..., None, :]
         return (self.coefficients.interval * monomials).sum()
@@ -132,11 +133,14 @@ class Enclosure:
 
     def pruned(self) -> Enclosure:
         """Without the terms that no row has."""
-        held = self.coefficients.nonzero
-        kept = np.flatnonzero(held.any(axis=0) if held.ndim > 1 else held)
+        held = np.logical_or(self.coefficients.mid, self.coefficients.radius)
+        (kept,) = (np.logical_or.reduce(held) if held.ndim > 1 else held).nonzero()
         if len(kept) == len(self.exponents):
             return self
-        return Enclosure(self.exponents[kept], self.coefficients[..., kept])
+        own = self.coefficients
+        return Enclosure(
+            self.exponents.take(kept, 0), Ball(own.mid.take(kept, -1), own.radius.take(kept, -1))
+        )
 
     def __len__(self) -> int:
         return len(self.coefficients.mid)
@@ -148,9 +152,16 @@ class Enclosure:
         return Enclosure(self.exponents, -self.coefficients)
 
     def __add__(self, other: Any) -> Enclosure:
-        if not isinstance(other, Enclosure):
-            other = Enclosure.constant(other, self.variables)
-        return Enclosure.sum([self, other])
+        if isinstance(other, Enclosure):
+            return Enclosure.sum([self, other])
+        other, own = Ball.of(other), self.coefficients
+        constant_first = len(self.exponents) and not self.exponents[0].any()
+        if not constant_first or other.mid.shape not in ((), own.mid.shape[:-1]):
+            return self + Enclosure.constant(other, self.variables)
+        first = (own[..., 0] + other).cancelled(abs(other.mid))
+        mid, radius = own.mid.copy(), own.radius.copy()
+        mid[..., 0], radius[..., 0] = first.mid, first.radius
+        return Enclosure(self.exponents, Ball(mid, radius))
 
     __radd__ = __add__
 
@@ -163,13 +174,15 @@ class Enclosure:
     def __mul__(self, other: Any) -> Enclosure:
         """Row by row; numbers multiply a row each."""
         if not isinstance(other, Enclosure):
-            return Enclosure(self.exponents, self.coefficients * Ball.of(other)[..., None])
+            return Enclosure(self.exponents, self.coefficients * _by_row(other))
         left, right = np.indices((len(self.exponents), len(other.exponents))).reshape(2, -1)
         products = self.coefficients[..., left] * other.coefficients[..., right]
+        if min(len(self.exponents), len(other.exponents)) == 1:  # no two products are alike
+            return Enclosure(self.exponents[left] + other.exponents[right], products).pruned()
         return Enclosure.collect(self.exponents[left] + other.exponents[right], products)
 
     def __truediv__(self, other: Any) -> Enclosure:
-        return Enclosure(self.exponents, self.coefficients / Ball.of(other)[..., None])
+        return Enclosure(self.exponents, self.coefficients / _by_row(other))
 
     def widened(self, error: Any) -> Enclosure:
         """Each row, give or take that much more."""
@@ -234,6 +247,10 @@ class Enclosure:
         for variable in np.flatnonzero(self.exponents.any(axis=0)).tolist():
             result = result.substituted(own + variable, wide[variable])
         return result.restricted(range(own))
+
+
+def _by_row(numbers: Any) -> Any:
+    return (numbers if isinstance(numbers, Ball) else np.asarray(numbers, dtype=float))[..., None]
 
 
 @by_content

@@ -112,8 +112,9 @@ class Interval:
     def __mul__(self, other: Any) -> Interval:
         """Zero times an infinite end is zero."""
         a, b = _corners(self, Interval.of(other))
-        values, errors = rounding.multiply(a, b)
-        return _outward(np.where((a == 0) | (b == 0), 0.0, values), errors, (0, 1))
+        zero = (a == 0) | (b == 0)
+        values, errors = np.where(zero, 0.0, rounding.multiply(a, b))
+        return _outward(values, errors, (0, 1))
 
     __rmul__ = __mul__
 
@@ -141,8 +142,8 @@ class Interval:
     @np.errstate(all="ignore")
     def sums(self, starts: Indices) -> Interval:
         """The sum of each run along the last axis, as in `Ball.sums`. The ends must be finite."""
-        ends = Ball.of([self.lower, self.upper]).sums(starts)
-        return Interval(down(ends.mid[0], ends.radius[0]), up(ends.mid[1], ends.radius[1]))
+        ends, errors = rounding.sums(np.array([self.lower, self.upper]), starts)
+        return Interval(down(ends[0], errors[0]), up(ends[1], errors[1]))
 
     def sum(self) -> Interval:
         """Along the last axis."""
@@ -155,7 +156,11 @@ class Interval:
         variables, powers = terms.factors(exponents)
         if not len(variables):
             return Interval.of(np.ones((*self.lower.shape[:-1], len(exponents))))
-        factors = self[..., variables] ** powers
+        factors = self[..., variables]
+        if powers.max() > 1:
+            factors = factors**powers
+        else:
+            factors = Interval(*np.where(powers, [factors.lower, factors.upper], 1.0))
         result = factors[..., 0, :]
         for index in range(1, len(variables)):
             result = result * factors[..., index, :]
@@ -173,7 +178,7 @@ def _corners(a: Interval, b: Interval) -> tuple[Array, Array]:
 
 
 def _outward(values: Array, errors: Array, axis: Any) -> Interval:
-    errors = np.where(np.isinf(values), 0.0, errors)
+    errors = np.fmin(errors, 1e300)  # an infinite end stays infinite
     return Interval(down(values, errors).min(axis=axis), up(values, errors).max(axis=axis))
 
 
@@ -232,7 +237,7 @@ class Ball:
     @property
     def nonzero(self) -> Indices:
         """Which entries may differ from zero."""
-        return (self.mid != 0) | (self.radius != 0)
+        return np.logical_or(self.mid, self.radius)
 
     def __getitem__(self, index: Any) -> Ball:
         return Ball(self.mid[index], self.radius[index])
@@ -275,7 +280,9 @@ class Ball:
         return -self + other
 
     def __mul__(self, other: Any) -> Ball:
-        other = Ball.of(other)
+        if not isinstance(other, Ball):
+            mid, error = rounding.multiply(self.mid, other)
+            return Ball(mid, PADDING * (self.radius * abs(other) + error))
         mid, error = rounding.multiply(self.mid, other.mid)
         spread = self.radius * (abs(other.mid) + other.radius) + abs(self.mid) * other.radius
         return Ball(mid, PADDING * (spread + error))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from polynomials.memo import by_content
 from polynomials.terms import Array, Indices
 
 EPSILON = float(np.finfo(float).eps)  # twice the relative error of one operation
@@ -27,19 +28,17 @@ def add(a: Any, b: Any) -> tuple[Array, Array]:
 def multiply(a: Any, b: Any) -> tuple[Array, Array]:
     """a b, and a bound on its error."""
     product = a * b
-    size = abs(product)
-    (a_shifts, a_short), (b_shifts, b_short) = _digits(a), _digits(b)
-    exact = (a_shifts | b_shifts | (a_short & b_short)) & (size > UNDERFLOW)
-    exact |= (a == 0) | (b == 0)
-    return product, np.where(exact, 0.0, EPSILON / 2 * size + UNDERFLOW)
+    size, a, b = abs(product), abs(a), abs(b)
+    exact = (size == a) | (size == b) | (_short(a) & _short(b))  # by 0, by ±1, or of few digits
+    exact |= (np.rint(a) == a) & (np.rint(b) == b) & (size < 2.0**53)
+    return product, ~exact * (EPSILON / 2 * size + UNDERFLOW)
 
 
 def divide(a: Any, b: Any) -> tuple[Array, Array]:
     """a / b, and a bound on its error."""
     quotient = a / b
     back, error = multiply(quotient, b)
-    exact = (back == a) & (error == 0)
-    return quotient, np.where(exact, 0.0, EPSILON / 2 * abs(quotient) + UNDERFLOW)
+    return quotient, ((back != a) | (error != 0)) * (EPSILON / 2 * abs(quotient) + UNDERFLOW)
 
 
 def sums(values: Array, starts: Indices) -> tuple[Array, Array]:
@@ -48,7 +47,7 @@ def sums(values: Array, starts: Indices) -> tuple[Array, Array]:
     Cut off at a common place, the entries' leading digits add up exactly (Rump, Ogita and Oishi,
     "Accurate Floating-Point Summation Part I: Faithful Rounding").
     """
-    lengths = np.append(starts[1:], values.shape[-1]) - starts
+    lengths = _lengths(starts, values.shape[-1])
     grid = 4 * np.add.reduceat(abs(values), starts, axis=-1).repeat(lengths, axis=-1)
     leading = (grid + values) - grid
     trailing = values - leading
@@ -67,7 +66,11 @@ def up(value: Any, error: Any) -> Array:
     return np.where(error > 0, np.nextafter(value + error, np.inf), value)
 
 
-def _digits(x: Any) -> tuple[Indices, Indices]:
-    """Whether x is a power of 2, and whether it has at most half of a float's digits."""
-    fraction = abs(np.frexp(x)[0]) * 2.0**26
-    return fraction == 2.0**25, fraction == np.rint(fraction)
+@by_content
+def _lengths(starts: Indices, count: int) -> Indices:
+    return np.diff(starts, append=count)
+
+
+def _short(x: Any) -> Indices:
+    """Whether x >= 0 fits single precision, so that products of such numbers fit double."""
+    return np.minimum(x, 1e38).astype(np.float32) == x

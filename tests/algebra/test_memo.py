@@ -54,7 +54,7 @@ def test_one_table_of_terms_serves_any_pattern_of_zeros(chebyshev):
 def test_whole_numbers_cancel_exactly():
     """Strict inequalities on pinned integers rest on this."""
     x = Enclosure.identity(1)
-    for n in range(1, 80):
+    for n in range(1, 200):
         p = x * x * x * x * x - float(n**5)
         assert not p.at(Ball.of([[n]])).nonzero.any()
         assert not len(p.fixed([0], Ball.of([n])).exponents)

@@ -69,6 +69,8 @@ class Shape:
 
 
 def _mean_range(layout: Layout, outcomes: Sequence[Outcome]) -> Interval:
+    if len(outcomes) == 1 and outcomes[0].weight == 1:
+        return _cost_range(layout, outcomes[0])
     ranges = Interval.join([_cost_range(layout, o) for o in outcomes], np.column_stack)
     return (ranges * layout.probability([o.weight for o in outcomes]).interval).sum()
 
