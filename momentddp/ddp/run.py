@@ -20,6 +20,7 @@ from momentddp.model import Discrete
 from momentddp.parallel import spread
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.stages.branch import halves
+from momentddp.reductions.stages.region import thin
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
 from momentddp.relaxation.span import SpannedWindow
@@ -87,7 +88,8 @@ class Run:
         ends = {}
         for shape in {stage.shape for stage in self.relaxation.stages}:
             box = shape.boxes.hull()[:known].with_entry(slice(len(self.laws)), shape.viable)
-            ends[shape] = np.array([box.lower, box.upper])
+            pinned = thin(box, shape.layout.resolution[:known])
+            ends[shape] = np.where(pinned, box.ball.cancelled().mid, [box.lower, box.upper])
         lower, upper = np.stack([ends[stage.shape] for stage in self.relaxation.stages], axis=1)
         table, anchor = compiler.running.table, compiler.running.table.anchor[:known]
         declared = table.lower[:, :known], table.upper[:, :known]

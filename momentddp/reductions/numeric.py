@@ -209,7 +209,9 @@ class Numeric:
         points = rng.uniform(self.lower[stages], self.upper[stages])
         if self._used is not None:
             lower, upper = (end[stages] for end in self._used)
-            points[:, : lower.shape[1]] = rng.uniform(lower, upper)
+            # Of a row whose variables are all pinned, the spread would be rounding.
+            room = 1e-4 * np.abs(lower) * (lower == upper) * ~self.integer
+            points[:, : lower.shape[1]] = rng.uniform(lower - room, upper + room)
         final = side_by_side(points[:, : len(self.model.states)], self.parameters[-1])
         running = side_by_side(points, self.parameters[stages])
         return spreads(self._stage(running)), spreads(self._terminal(final))
