@@ -143,7 +143,7 @@ class LowerLevel:
             nudge = 1e-4 * stages.state_units * np.sin(1 + np.arange(stages.states))
             end = stages.horizon if design.tail else self._last
             self._solver.update(self._posed(self._whole, stage, end, state + nudge).program)
-            _status(self._solver.solve(time_limit=limit), False)
+            _status(self._solver.solve(time_limit=limit, bounded=False), False)
         spare = 0 if stages.curved else max(SPARE_STAGES, design.lower_horizon // 8)
         self._first, self._expires = stage, stage + spare
         self._last = min(self._expires + design.lower_horizon, stages.horizon)
@@ -209,11 +209,11 @@ class LowerLevel:
             # The first state leaves the basis, along with the rows that used to determine it.
             columns[problem.columns < self._first * self.stages.width + self.stages.states] = -1
             self._solver.shift(problem.program, columns, _places(problem.rows, old.rows))
-        found = self._solver.solve(time_limit=limit)
+        found = self._solver.solve(time_limit=limit, bounded=False)
         if found.status == "infeasible" and self._solver.ray() is None:
             # Unproven, so the basis may be to blame.
             self._solver = LinearSolver(problem.program, **STEERING)
-            found = self._solver.solve(time_limit=limit)
+            found = self._solver.solve(time_limit=limit, bounded=False)
         self._loaded = problem
         self._values = np.zeros(len(problem.columns)) if found.values is None else found.values
         return found

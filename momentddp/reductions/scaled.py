@@ -1,18 +1,19 @@
-"""A model's stages in the solvers' units, with interval arithmetic on them."""
+"""A model's stages in the solvers' units, and the ranges that their variables can reach."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from momentddp.model import Model
 from momentddp.reductions.kinks import Kink
-from momentddp.reductions.program.form import DOMINANCE, power_range, product_range, unit
-from momentddp.reductions.rows import Row, nonconvex_kinks
+from momentddp.reductions.program.form import DOMINANCE, unit
+from momentddp.reductions.rows import nonconvex_kinks
 from momentddp.reductions.table import Table, tabulate
-from polynomials import Array, Indices, terms
+from polynomials import Array, Indices, Interval, terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,44 +66,57 @@ class Scaled:
     @cached_property
     def nonconvex_kinks(self) -> set[int]:
         """By their places among the table's kinks, and at any stage."""
-        table, uses = self.table, []
-        roles = ["cost", *["next"] * table.moves]
-        roles += ["==" if constraint.equality else ">=" for constraint in table.constraints]
-        rows = [Row(0, role, "") for role in roles]
-        for kink, pieces in zip(table.kinks, table.pieces, strict=True):
-            for piece in pieces:
-                kinds = ["piece", *(kind for _, kind in piece.conditions)]
-                rows += [Row(0, kind, "", defines=kink.symbol) for kind in kinds]
-        for row, own in zip(rows, self.owned, strict=True):
+        uses = []
+        for row, own in zip(self.table.rows, self.owned, strict=True):
             for i, k in np.argwhere(self.exponents[own, self.first_kink :]).tolist():
                 values, alone = self.entries[:, own[i]], self.exponents[own[i]].sum() == 1
                 uses += [(k, row, s) for s in (1, -1) if not alone or (s * values > 0).any()]
         return set(nonconvex_kinks(self.table.kinks, uses))
 
-    def box(self, stages: Indices, states: tuple[Array, Array]) -> tuple[Array, Array]:
+    def box(self, stages: Any, states: Interval) -> Interval:
         """The range of each variable at `stages`, given those of the states."""
-        lower, upper = (ends[stages] / self.radius for ends in (self.table.lower, self.table.upper))
-        count = states[0].shape[-1]
-        lower[:, :count], upper[:, :count] = states
-        kinks = zip(self.table.kinks, self.table.pieces, strict=True)
-        for i, (kink, pieces) in enumerate(kinks, start=self.first_kink):
-            ends = np.array([self.range_of(piece.value, stages, lower, upper) for piece in pieces])
-            low = ends[:, 0].max(axis=0) if kink.shape == "max" else ends[:, 0].min(axis=0)
-            high = ends[:, 1].min(axis=0) if kink.shape == "min" else ends[:, 1].max(axis=0)
-            lower[:, i], upper[:, i] = low / self.radius[i], high / self.radius[i]
-        return lower, upper
+        table = self.table
+        box = Interval(table.lower[stages] / self.radius, table.upper[stages] / self.radius)
+        box = box.with_entry((..., slice(states.lower.shape[-1])), states)
+        for i, (kink, pieces) in enumerate(zip(table.kinks, table.pieces, strict=True)):
+            values = Interval.join([self._range(p.value, stages, box) for p in pieces], np.stack)
+            value = {"max": values.max, "min": values.min, "cases": values.hull}[kink.shape]()
+            column = self.first_kink + i
+            box = box.with_entry((..., column), value * (1 / self.radius[column]))
+        return box
 
-    def range_of(
-        self, row: int, stages: Indices, lower: Array, upper: Array
-    ) -> tuple[Array, Array]:
-        """Limits on a row at `stages`, on the boxes (stages, variables)."""
+    def next_states(self, stage: int, states: Interval) -> Interval:
+        """Where the states can be a stage later, before their bounds are imposed."""
+        exponents, coefficients = self._moves
+        box = self.box(stage, states) if exponents.shape[1] > self.table.moves else states
+        return (coefficients[stage] * box.monomials(exponents)).sum()
+
+    def _range(self, row: int, stages: Any, box: Interval) -> Interval:
         own = self.owned[row]
-        weights, exponents = self.entries[stages][:, own], self.exponents[own]
-        low, high = power_range(lower[:, None], upper[:, None], exponents)
-        ends = weights, weights
-        for i in np.flatnonzero(exponents.any(axis=0)):
-            ends = product_range(ends, (low[..., i], high[..., i]))
-        return ends[0].sum(axis=1), ends[1].sum(axis=1)
+        return (box.monomials(self.exponents[own]) * self.entries[stages][..., own]).sum()
+
+    @cached_property
+    def _moves(self) -> tuple[Indices, Interval]:
+        """The dynamics as polynomials in the states, and in the kinks if they have any.
+
+        All else is in the coefficients, (stages, states, terms), which are worked out only once.
+        """
+        table, count = self.table, self.table.moves
+        own = np.flatnonzero(np.isin(table.places[0], table.next_rows) & self.entries.any(axis=0))
+        rows, kept = table.places[0][own] - 1, self.exponents[own].copy()
+        kept[:, count : self.first_kink] = 0
+        box = Interval(table.lower / self.radius, table.upper / self.radius)
+        parts = box.monomials(self.exponents[own] - kept) * (
+            self.entries[:, own] / self.radius[rows]
+        )
+        kept = kept if kept[:, self.first_kink :].any() else kept[:, :count]
+        exponents, columns = np.unique(kept, axis=0, return_inverse=True)
+        coefficients = Interval(*np.zeros((2, len(self.entries), count, len(exponents))))
+        for i, (row, column) in enumerate(zip(rows, columns.ravel(), strict=True)):
+            total = coefficients[:, row, column] + parts[:, i]
+            coefficients.lower[:, row, column] = total.lower
+            coefficients.upper[:, row, column] = total.upper
+        return exponents, coefficients
 
 
 def _working_reach(table: Table, reach: Array) -> Array:
@@ -126,7 +140,7 @@ def _working_reach(table: Table, reach: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Expanded:
-    """A checked model, expanded once: windows are cut from it without sympy."""
+    """A checked model, expanded once: subproblems are cut from it without sympy."""
 
     model: Model
     running: Scaled
@@ -149,9 +163,9 @@ class Expanded:
         return self.running.table.anchor[:count], self.running.radius[:count]
 
     @cached_property
-    def state_box(self) -> tuple[Array, Array]:
+    def state_box(self) -> Interval:
         ends = np.array([(state.lower, state.upper) for state in self.model.states]).reshape(-1, 2)
-        return self.scaled(ends[:, 0]), self.scaled(ends[:, 1])
+        return Interval(*self.scaled(ends.T))
 
     @cached_property
     def curved_states(self) -> bool:
@@ -181,21 +195,16 @@ class Expanded:
         anchor, radius = self.state_units
         return (states - anchor) / radius
 
-    def reachable(self, start: Array, first: int, last: int) -> tuple[Array, Array]:
+    def reachable(self, start: Array, first: int, last: int) -> Interval:
         """Scaled boxes (stages first..last, states) that hold every feasible path from `start`."""
-        least, most = self.state_box
+        least, most = self.state_box.lower, self.state_box.upper
         lower, upper = (np.tile(ends, (last - first + 1, 1)) for ends in (least, most))
         lower[0] = upper[0] = self.scaled(start)
-        rounding = 1e-12 * self.state_widths / self.state_units[1]
+        rounding = 1e-12 * self.state_widths / self.state_units[1]  # of the data, and of a rollout
         for i in range(last - first if len(start) else 0):
-            stage = np.array([first + i])
-            box = self.running.box(stage, (lower[i], upper[i]))
-            spans = [
-                self.running.range_of(row, stage, *box) for row in self.running.table.next_rows
-            ]
-            low, high = np.array(spans)[..., 0].T / self.state_units[1]
-            lower[i + 1] = np.clip(low - rounding, least, most)
-            upper[i + 1] = np.clip(high + rounding, least, most)
+            reached = self.running.next_states(first + i, Interval(lower[i], upper[i]))
+            lower[i + 1] = np.clip(reached.lower - rounding, least, most)
+            upper[i + 1] = np.clip(reached.upper + rounding, least, most)
             if (lower[i + 1] == least).all() and (upper[i + 1] == most).all():
                 break
-        return lower, upper
+        return Interval(lower, upper)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -11,9 +12,11 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.model.model import Model
 from momentddp.model.parts import Constraint
-from momentddp.reductions.kinks import Kink, lift_kinks
+from momentddp.reductions.accepts import UnfitTerm
+from momentddp.reductions.kinks import Kink
 from momentddp.reductions.numbers import NotFinite, Numbers
 from momentddp.reductions.numeric import boxes, parameter_table
+from momentddp.reductions.rows import Row, lifted, rows_of
 from polynomials import Array, Ball, Enclosure, Indices, Interval, Polynomial, terms
 from polynomials.symbolic import NotPolynomial, from_sympy
 
@@ -44,13 +47,20 @@ class Table:
     constraints: tuple[Constraint, ...]
     kinks: tuple[Kink, ...]
     pieces: tuple[tuple[PieceRows, ...], ...]
-    names: tuple[str, ...]  # of each row, for messages
+    rows: tuple[Row, ...]  # as written, with the kinks as symbols
     exponents: Indices
     places: tuple[Indices, Indices]  # the row and the term of each entry
     entries: Array  # (stages, entries)
     errors: Array  # of the entries
     box: Interval  # `lower` and `upper`, rounded outward
-    expressions: tuple[sympy.Expr, ...]  # of each row, with the kinks as symbols
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(row.name for row in self.rows)
+
+    @cached_property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        return tuple(row.expression for row in self.rows)
 
     @property
     def next_rows(self) -> range:
@@ -76,15 +86,13 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     stages = slice(-1, None) if terminal else slice(None)
     data, (lower, upper) = parameter_table(model)[stages], (ends[stages] for ends in boxes(model))
     declared = model.symbols[: lower.shape[1]]
-    written = [(what, e) for what, e, last in model.expressions() if last == terminal]
-    expressions, kinks = lift_kinks([e for _, e in written], set(declared))
-    names = [what for what, _ in written]
-    pieces = tuple(_listed(kink, expressions, names) for kink in kinks)
+    written, kinks = lifted(rows_of(model, terminal), set(declared))
+    pieces = tuple(_pieces(kink, written) for kink in kinks)
 
     symbols = (*declared, *(kink.symbol for kink in kinks))
     anchor = np.pad(np.clip(0.0, lower.min(axis=0), upper.max(axis=0)), (0, len(kinks)))
     expand = _expander(model, symbols, anchor, data, kinks)
-    rows = [expand(expression, what) for expression, what in zip(expressions, names, strict=True)]
+    rows = [expand(row.expression, row.name) for row in written]
     moves = 0 if terminal else len(model.states)
     rows[0] = rows[0] if model.sense > 0 else -rows[0]
     for i in np.flatnonzero(anchor[:moves]):
@@ -109,25 +117,22 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
         constraints=model.terminal_constraints if terminal else model.constraints,
         kinks=tuple(kinks),
         pieces=pieces,
-        names=tuple(names),
+        rows=tuple(written),
         exponents=exponents,
         places=places,
         entries=entries.mid,
         errors=entries.radius,
         box=(box - anchor).integers(integer),
-        expressions=tuple(expressions),
     )
 
 
-def _listed(kink: Kink, expressions: list[sympy.Expr], names: list[str]) -> tuple[PieceRows, ...]:
-    """Append the values and conditions of a kink's pieces to the rows."""
-    pieces = []
-    for piece in kink.pieces:
-        kinds = (condition.kind for condition in piece.conditions)
-        pieces.append(PieceRows(len(expressions), tuple(enumerate(kinds, len(expressions) + 1))))
-        expressions += [piece.value, *(condition.expression for condition in piece.conditions)]
-    names += [str(kink.term)] * (len(expressions) - len(names))
-    return tuple(pieces)
+def _pieces(kink: Kink, rows: Sequence[Row]) -> tuple[PieceRows, ...]:
+    """Each piece's conditions follow its value."""
+    values = [i for i, row in enumerate(rows) if row.defines == kink.symbol and row.role == "piece"]
+    return tuple(
+        PieceRows(i, tuple(enumerate((c.kind for c in piece.conditions), start=i + 1)))
+        for i, piece in zip(values, kink.pieces, strict=True)
+    )
 
 
 def _expander(
@@ -148,12 +153,7 @@ def _expander(
             ) from None
         except NotPolynomial as error:
             term = error.term.xreplace({kink.symbol: kink.term for kink in kinks})
-            raise ModelError(
-                f"The term {term!s:.200} in {what} {error.reason}. "
-                "This method takes polynomials, and Abs, Min, Max and Piecewise of them. Fit a "
-                "polynomial, tie a new control to the term by an equality (for 1/x: Eq(v*x, 1)), "
-                "or use solve_grid, which takes any expression."
-            ) from None
+            raise UnfitTerm("polynomial", term, what, error.reason) from None
 
     return expand
 

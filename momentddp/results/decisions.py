@@ -56,7 +56,9 @@ def situations(model: Model, stage: Any, at: Any) -> Array:
     seen = [name for name, unseen in zip(names, hidden, strict=True) if not unseen]
     if len(seen) == 1 and at is not None and not hasattr(at, "items"):
         at = {seen[0]: at}
-    given = _certain(model, stage) | by_name({} if at is None else at, seen, "state or observed noise")
+    given = _certain(model, stage) | by_name(
+        {} if at is None else at, seen, "state or observed noise"
+    )
     for name in seen:
         if name not in given:
             raise ModelError(

@@ -113,8 +113,12 @@ class LinearSolver:
         gap: float = 1e-6,
         nodes: int | None = None,
         guess: Array | None = None,
+        bounded: bool = True,
     ) -> ProgramSolution:
-        """`gap` (relative), `nodes` and `guess` matter only with integers."""
+        """`gap` (relative), `nodes` and `guess` matter only with integers.
+
+        An LP that need not be `bounded` saves the time that its bound takes.
+        """
         program, highs = self.program, self._highs
         mixed = bool(program.integer.any())
         if not len(program.cost):  # HiGHS does not look at the rows of an empty model
@@ -145,7 +149,7 @@ class LinearSolver:
         values = np.array(found.col_value)
         values[program.integer] = values[program.integer].round()
         cost = float(program.cost @ values + program.offset)
-        if status == "optimal" and not mixed:
+        if status == "optimal" and bounded and not mixed:
             self.duals = np.array(found.row_dual) * self._unit
             bound = lagrangian(program, self.duals)[0]
         return ProgramSolution(status, values, cost, min(bound, cost))

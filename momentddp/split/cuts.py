@@ -44,9 +44,9 @@ def ending_on(head: Subproblem, future: CostToGo, discount: float) -> Subproblem
     feasibility, cuts = in_monomials(future, future.fences), in_monomials(future, future.cuts)
     draft.rows(list(zip(columns, feasibility.T[1:], strict=True)), -feasibility[:, 0])
     if len(cuts):
-        low, high = draft.range_of(list(zip(columns, cuts.T[1:], strict=True)))
-        scale, base = float(unit(np.max(high - low), 1e3)), np.max(low + cuts[:, 0])
-        most = (np.max(high + cuts[:, 0]) - base) / scale
+        reach = draft.range_of(list(zip(columns, cuts.T[1:], strict=True)))
+        scale, base = float(unit(np.max(reach.width), 1e3)), np.max(reach.lower + cuts[:, 0])
+        most = (np.max(reach.upper + cuts[:, 0]) - base) / scale
         weight = discount ** (head.last - head.first)
         above = draft.columns(0, most + 1, head.last, cost=weight * scale)
         terms = zip(columns, -cuts.T[1:] / scale, strict=True)

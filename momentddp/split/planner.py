@@ -19,7 +19,7 @@ from momentddp.split.exact import solve_stages
 from momentddp.split.grid_head import solve_on_grid
 from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from momentddp.split.tail import Tail
-from polynomials import Array
+from polynomials import Array, Interval
 
 BOUND_SECONDS = 2.0  # beyond a time limit, for the LP's bound
 
@@ -161,11 +161,8 @@ class Planner:
         self._tail = Tail(self.problem, middle, last, envelopes, boxes)
         return self._tail
 
-    def _boxes(
-        self, first: int, middle: int, last: int, state: Array
-    ) -> tuple[Array, Array] | None:
+    def _boxes(self, first: int, middle: int, last: int, state: Array) -> Interval | None:
         """Tightened from the start of the whole problem, so that iterations share one tail."""
         if not self._tighten:
             return None
-        lower, upper = self.problem.expanded.reachable(state, first, last)
-        return lower[middle - first :], upper[middle - first :]
+        return self.problem.expanded.reachable(state, first, last)[middle - first :]

@@ -11,7 +11,7 @@ from momentddp.reductions.program.subproblem import subproblem
 from momentddp.solvers.highs import LinearSolver, lagrangian
 from momentddp.solvers.programs import Limits
 from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
-from polynomials import Array
+from polynomials import Array, Interval
 
 LONG = 2000  # rows, from which an interior-point start pays
 WIGGLE = (
@@ -36,7 +36,7 @@ class Tail:
         first: int,
         last: int,
         envelopes: Envelopes,
-        boxes: tuple[Array, Array] | None = None,
+        boxes: Interval | None = None,
     ) -> None:
         self.problem, self.window = problem, subproblem(problem.expanded, first, last, boxes=boxes)
         # Undiscounted, since a weight that underflows here counts again as `first` moves on.

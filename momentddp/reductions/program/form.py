@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polynomials import Array, Indices
+from polynomials import Array, Indices, Interval
 
 DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another
 
@@ -93,16 +93,6 @@ def unit(size: Any, most: float) -> Array:
     return np.exp2(np.round(np.log2(size / np.clip(size, 1, most))))
 
 
-def product_range(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    corners = np.array([a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]])
-    return corners.min(axis=0), corners.max(axis=0)
-
-
-def power_range(lower: Array, upper: Array, power: Any) -> tuple[Array, Array]:
-    values = np.array([lower, np.clip(0.0, lower, upper), upper]) ** power
-    return values.min(axis=0), values.max(axis=0)
-
-
 Terms = Sequence[tuple[Indices, Any]]
 """A sum of coefficient × column, for many rows at once: (columns, coefficients) that broadcast."""
 
@@ -149,14 +139,18 @@ class Draft:
         self._height += len(indices)
         return indices.reshape(shape)
 
+    def box(self, columns: Indices) -> Interval:
+        return Interval(self.lower[columns], self.upper[columns])
+
     def product(self, a: Indices, b: Indices) -> Indices:
-        ends = product_range((self.lower[a], self.upper[a]), (self.lower[b], self.upper[b]))
-        result = self.columns(*ends, self.stage[a])
+        ends = self.box(a) * self.box(b)
+        result = self.columns(ends.lower, ends.upper, self.stage[a])
         self.products = np.vstack([self.products, np.column_stack([result, a, b])])
         return result
 
     def power(self, a: Indices, power: int) -> Indices:
-        result = self.columns(*power_range(self.lower[a], self.upper[a], power), self.stage[a])
+        ends = self.box(a) ** power
+        result = self.columns(ends.lower, ends.upper, self.stage[a])
         self.powers = np.vstack([self.powers, np.column_stack([result, a, np.full(len(a), power)])])
         return result
 
@@ -177,11 +171,12 @@ class Draft:
         listed = (tuple((int(i), int(row[i])) for i in row.nonzero()[0]) for row in exponents)
         return [column(factors) if factors else None for factors in listed]
 
-    def range_of(self, terms: Terms) -> tuple[Array, Array]:
-        """The least and greatest value of a sum, on the columns' bounds."""
-        ends = [(weights * self.lower[c], weights * self.upper[c]) for c, weights in terms]
-        zero = np.zeros(())
-        return sum((np.minimum(*e) for e in ends), zero), sum((np.maximum(*e) for e in ends), zero)
+    def range_of(self, terms: Terms) -> Interval:
+        """That of a sum, on the columns' bounds."""
+        if not terms:
+            return Interval.of(0.0)
+        parts = np.broadcast_arrays(*(part for term in terms for part in term))
+        return (self.box(np.stack(parts[::2], axis=-1)) * np.stack(parts[1::2], axis=-1)).sum()
 
     def program(self) -> Program:
         data, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))

@@ -16,7 +16,7 @@ class StageRows:
     """Adds `stages` of a table to a draft, with columns for controls, noise, kinks and monomials.
 
     `labels` are the stages that these columns belong to, and `states` the states' columns.
-    A row is multiplied by a factor that is the same at every stage, so that windows of a model
+    A row is multiplied by a factor that is the same at every stage, so that subproblems of a model
     with constant coefficients share one matrix.
     """
 
@@ -25,12 +25,9 @@ class StageRows:
     ) -> None:
         self.draft, self.scaled, self.stages, self.labels = draft, scaled, stages, labels
         self.entries, count = scaled.entries[stages], states.shape[1]
-        lower, upper = scaled.box(self.stages, (draft.lower[states], draft.upper[states]))
+        box = scaled.box(self.stages, draft.box(states))[:, count:]
         others = draft.columns(
-            lower[:, count:],
-            upper[:, count:],
-            labels[:, None],
-            integer=scaled.table.integer[count:],
+            box.lower, box.upper, labels[:, None], integer=scaled.table.integer[count:]
         )
         self.variables = np.hstack([states, others])
         live = np.concatenate(scaled.owned)
@@ -115,8 +112,8 @@ class StageRows:
             terms, constant = self.terms(row)
             constant -= 1
         else:
-            low, high = self.draft.range_of(terms)
-            margin, most = share * (high - low), high + constant
+            reach = self.draft.range_of(terms)
+            margin, most = share * reach.width, reach.upper + constant
             if kind == ">":  # closed, it would let in a piece that applies nowhere
                 self.draft.upper[binary[most <= 0]] = 0
             constant -= margin * ((kind == ">") | (most > margin))
@@ -125,7 +122,7 @@ class StageRows:
     def _require(self, binary: Indices, terms: Terms, constant: Array, sign: int) -> None:
         """sign × (terms + constant) >= 0 where the binary is 1, with the least big M."""
         terms, constant = _times(terms, sign), sign * constant
-        least = np.minimum(self.draft.range_of(terms)[0] + constant, 0)
+        least = np.minimum(self.draft.range_of(terms).lower + constant, 0)
         self.draft.rows([*terms, (binary, least)], least - constant)
 
     def _whole(self, row: int) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from momentddp.reductions.program.form import Draft, Program
 from momentddp.reductions.program.stage_rows import StageRows
 from momentddp.reductions.scaled import Expanded
-from polynomials import Array, Indices
+from polynomials import Array, Indices, Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def subproblem(
     start: Array | None = None,
     *,
     terminal: bool = True,
-    boxes: tuple[Array, Array] | None = None,
+    boxes: Interval | None = None,
     margins: tuple[float, float] = (0.0, 0.0),
 ) -> Subproblem:
     """The exact program from the state `start`, in the user's units, or from any in its box.
@@ -69,8 +69,9 @@ def subproblem(
     model, running, draft = expanded.model, expanded.running, Draft()
     stages, labels = np.arange(first, last), np.arange(first, last + 1)
     count, known = len(model.states), len(model.variables)
+    box = expanded.state_box if boxes is None else boxes
     states = draft.columns(
-        *(boxes or expanded.state_box), labels[:, None], integer=running.table.integer[:count]
+        box.lower, box.upper, labels[:, None], integer=running.table.integer[:count]
     )
     if start is not None:  # an estimate may lie outside the box, and need not be whole
         point = expanded.scaled(start)
