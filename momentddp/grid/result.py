@@ -21,7 +21,7 @@ from momentddp.model import Model, checks
 from momentddp.policy.feasibility import FEASIBILITY, finish, repaired
 from momentddp.policy.rollout import draw, rollout, start_laws
 from momentddp.reductions.numeric import Numeric, by_name, state_array, unobserved
-from momentddp.results.base import BaseResult
+from momentddp.results.base import STATUSES, BaseResult
 from momentddp.results.decisions import decisions
 from momentddp.results.simulation import Simulation
 from polynomials import Array, Indices
@@ -54,14 +54,21 @@ class GridResult(BaseResult):
     _numeric: Numeric
     _bellman: Bellman
     _solution: ValueFunctions
+    seconds: float
 
-    @staticmethod
-    def of(
-        numeric: Numeric, bellman: Bellman, solution: ValueFunctions, seconds: float
-    ) -> GridResult:
-        model, status = numeric.model, solution.status
-        cost = model.sense * float(solution.history[-1, 0]) + 0.0
-        return GridResult(model, None, cost, status, seconds, numeric, bellman, solution)
+    bound = None
+
+    @property
+    def model(self) -> Model:
+        return self._numeric.model
+
+    @property
+    def cost(self) -> float:
+        return self.model.sense * float(self._solution.history[-1, 0]) + 0.0
+
+    @property
+    def status(self) -> str:
+        return self._solution.status
 
     @property
     def axes(self) -> dict[str, Array]:
@@ -234,7 +241,7 @@ def _rebuilt(
 ) -> GridResult:
     numeric = Numeric(model)
     stage = arrange(numeric, given=rule is not None)
-    return GridResult.of(numeric, Bellman(stage, resolve(stage, **points), rule), solution, seconds)
+    return GridResult(numeric, Bellman(stage, resolve(stage, **points), rule), solution, seconds)
 
 
 def restore(saved: archive.Archive) -> GridResult:
@@ -252,6 +259,7 @@ def restore(saved: archive.Archive) -> GridResult:
         or arrays["values"].shape != (saved.model.horizon or 1, size)
         or arrays["levels"].shape != (len(levels), size)
         or arrays["history"].shape[1:] != (4,)
+        or solution.status not in STATUSES
         or not all(np.isfinite(arrays[name]).all() for name in ("values", "levels"))
     ):
         raise ValueError("its tables do not match its grid")

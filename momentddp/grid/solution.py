@@ -67,31 +67,33 @@ def worst_start(grid: Grid, table: ValueTable, laws: Sequence[Law]) -> Array | N
 
 
 def require_feasible_start(bellman: Bellman, solution: ValueFunctions) -> None:
-    """Or follow the least infeasible moves, under the worst noise, to the condition that fails."""
-    stage, grid = bellman.stage, bellman.grid
-    state = worst_start(grid, solution.tables[0], start_of(grid))
-    if state is None:
-        return
-    start, origin = state, f" from {describe(stage.states, state)}" if stage.states else ""
-    cause = "no move stays among the feasible states"
-    for step in range(stage.model.horizon or MAX_TRACED):
-        t = step if stage.model.horizon else 0
-        future = solution.future(t, stage.model.horizon)
+    states = bellman.stage.states
+    start = worst_start(bellman.grid, solution.tables[0], start_of(bellman.grid))
+    if start is not None:
+        origin = f" from {describe(states, start)}" if states else ""
+        cause = _traced(bellman, solution, start)
+        error = InfeasibleOnGrid(f"The model is infeasible on this grid{origin}: {cause}. {REMEDY}")
+        error.start = start[np.argsort(bellman.order)]
+        raise error
+
+
+def _traced(bellman: Bellman, solution: ValueFunctions, state: Array) -> str:
+    """Follow the least infeasible moves, under the worst noise, to the condition that fails."""
+    stage, horizon = bellman.stage, bellman.stage.model.horizon
+    lower, upper = np.reshape([(s.lower, s.upper) for s in stage.states], (-1, 2)).T
+    for step in range(horizon or MAX_TRACED):
+        t = step if horizon else 0
+        future = solution.future(t, horizon)
         known = cartesian([state[None], bellman.outcomes(stage.observed, t)[0]])
         decided, excess = bellman.decide(t, known, future)
         rows = bellman.completed(t, decided[[excess.argmax()]])
         if broken := _broken(bellman, t, rows):
             place = f" ({describe(stage.states, state)})" if stage.states and step else ""
-            cause = f"at stage {step}{place}, {broken}"
-            break
+            return f"at stage {step}{place}, {broken}"
         drift = bellman.drift(t, state[None, : len(stage.exogenous)])
         ends = cartesian([drift, bellman.moves(rows)])
-        state = ends[future.excess(grid, ends).argmax()]
-        for i, axis in enumerate(grid.axes):
-            state[i] = np.clip(state[i], axis.state.lower, axis.state.upper)
-    error = InfeasibleOnGrid(f"The model is infeasible on this grid{origin}: {cause}. {REMEDY}")
-    error.start = start[np.argsort(bellman.order)]
-    raise error
+        state = np.clip(ends[future.excess(bellman.grid, ends).argmax()], lower, upper)
+    return "no move stays among the feasible states"
 
 
 def _broken(bellman: Bellman, t: int, rows: Array) -> str:

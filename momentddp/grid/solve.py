@@ -104,7 +104,7 @@ def solve_grid(
             "that depends on the start never converges: discount it.",
             stacklevel=2,
         )
-    return GridResult.of(numeric, bellman, solution, perf_counter() - began)
+    return GridResult(numeric, bellman, solution, perf_counter() - began)
 
 
 def backward_pass(
@@ -124,7 +124,7 @@ def backward_pass(
     refuse_if_too_large(stage, resolution, budget, transitions=False)
     bellman = Bellman(stage, resolution)
     solution = backward_induction(bellman, model.horizon, lambda text: None)
-    return GridResult.of(numeric, bellman, solution, perf_counter() - began)
+    return GridResult(numeric, bellman, solution, perf_counter() - began)
 
 
 def _diagnosis(model: Model, error: InfeasibleOnGrid, **points: Any) -> InfeasibleError:

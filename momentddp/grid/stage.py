@@ -86,14 +86,7 @@ def arrange(numeric: Numeric, given: bool) -> GridStage:
     zero = np.zeros(model.horizon or 1)
     idle = Control(sympy.Dummy(), zero, zero, True, None)
 
-    sets = dict.fromkeys([last, *(c.stages for c in conditions if c.stages is not None)])
-    flags = {stages: sympy.Dummy() for stages in sets}
-    data = {parameter.symbol: parameter.values for parameter in model.parameters}
-    for control in model.controls:
-        data |= zip(bounds[control.symbol], (control.lower, control.upper), strict=True)
-    for stages, flag in flags.items():
-        data[flag] = np.isin(np.arange(model.horizon or 1), list(stages)).astype(float)
-
+    flags, data = _data(model, bounds, [last, *(c.stages for c in conditions)])
     final = model.discount * model.terminal_cost.xreplace(_landings(model))
     cost = model.stage_cost + sympy.Piecewise((final, flags[last] > 0), (0, True))
     cost = model.sense * cost.xreplace(solved)
@@ -120,6 +113,19 @@ def arrange(numeric: Numeric, given: bool) -> GridStage:
         flags=flags,
         data=data,
     )
+
+
+def _data(
+    model: Model, bounds: rules.Bounds, sets: Sequence[frozenset[int] | None]
+) -> tuple[dict[frozenset[int], sympy.Symbol], dict[sympy.Symbol, Array]]:
+    """A flag for each set of stages; and the values of parameters, bounds and flags by stage."""
+    flags = {stages: sympy.Dummy() for stages in dict.fromkeys(sets) if stages is not None}
+    data = {parameter.symbol: parameter.values for parameter in model.parameters}
+    for control in model.controls:
+        data |= zip(bounds[control.symbol], (control.lower, control.upper), strict=True)
+    for stages, flag in flags.items():
+        data[flag] = np.isin(np.arange(model.horizon or 1), list(stages)).astype(float)
+    return flags, data
 
 
 def _conditions(numeric: Numeric, last: frozenset[int]) -> list[Constraint]:

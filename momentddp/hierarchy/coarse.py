@@ -44,21 +44,7 @@ def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> C
     moves = np.searchsorted(fine.rows, (when[inner] - 1) * stages.height + j[inner])
     spread, shift = _eliminated(fine, inner, moves, holding.T, np.where(pinned, program.lower, 0))
 
-    when, i = np.divmod(fine.rows, stages.height)
-    since = np.where(stages.unaveraged[i], when, _step_start(edges, when))
-    kept = np.isfinite(program.row_lower)
-    kept[moves] = False
-    rows, summing = _groups(since * stages.height + i, kept)
-    share = 1 / summing.sum(axis=1)
-    summed = summing @ program.matrix
-    matrix = sparse.csr_array(sparse.diags_array(share) @ (summed @ spread))
-    matrix.data[np.abs(matrix.data) < 1e-12] = 0
-    matrix.eliminate_zeros()
-    row_lower, row_upper = (
-        share * (summing @ side - summed @ shift) for side in (program.row_lower, program.row_upper)
-    )
-    needed = (np.diff(matrix.indptr) > 0) | (row_lower > 1e-9) | (row_upper < -1e-9)
-
+    rows, matrix, row_lower, row_upper = _averaged(stages, fine, edges, moves, spread, shift)
     integer = holding @ program.integer > 0
     coarse = replace(
         program,
@@ -68,13 +54,36 @@ def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> C
         upper=_bound(holding, program.upper, integer, np.minimum),
         integer=integer,
         stage=columns // stages.width,
-        matrix=matrix[needed],
-        row_lower=row_lower[needed],
-        row_upper=row_upper[needed],
+        matrix=matrix,
+        row_lower=row_lower,
+        row_upper=row_upper,
     )
-    return Coarse(
-        LevelProblem(coarse, holding @ fine.squares, columns, rows[needed]), spread, shift
+    return Coarse(LevelProblem(coarse, holding @ fine.squares, columns, rows), spread, shift)
+
+
+def _averaged(
+    stages: Stages,
+    fine: LevelProblem,
+    edges: Indices,
+    moves: Indices,
+    spread: sparse.csr_array,
+    shift: Array,
+) -> tuple[Indices, sparse.csr_array, Array, Array]:
+    """The keys, matrix and sides of the mean of each row over its step, but for the `moves`."""
+    program, (when, i) = fine.program, np.divmod(fine.rows, stages.height)
+    since = np.where(stages.unaveraged[i], when, _step_start(edges, when))
+    kept = np.isfinite(program.row_lower)
+    kept[moves] = False
+    rows, summing = _groups(since * stages.height + i, kept)
+    share, summed = 1 / summing.sum(axis=1), summing @ program.matrix
+    matrix = sparse.csr_array(sparse.diags_array(share) @ (summed @ spread))
+    matrix.data[np.abs(matrix.data) < 1e-12] = 0
+    matrix.eliminate_zeros()
+    lower, upper = (
+        share * (summing @ side - summed @ shift) for side in (program.row_lower, program.row_upper)
     )
+    needed = (np.diff(matrix.indptr) > 0) | (lower > 1e-9) | (upper < -1e-9)
+    return rows[needed], matrix[needed], lower[needed], upper[needed]
 
 
 def _step_start(edges: Indices, when: Indices) -> Indices:

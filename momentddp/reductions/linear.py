@@ -18,7 +18,7 @@ from momentddp.reductions.affine import evaluator, linear_parts, split_squares
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.numeric import boxes
 from momentddp.reductions.program.form import DOMINANCE, unit
-from momentddp.reductions.rows import SIDES, Row, lifted, nonconvex_kinks, rows_of
+from momentddp.reductions.rows import SIDES, ModelRow, lifted, nonconvex_kinks, rows_of
 from polynomials import Array, Indices
 
 
@@ -37,7 +37,7 @@ class LinearModel:
         self.symbols = list(model.symbols[: self.declared])
         self._kinks: list[Kink] = []
         self._squares: dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] = {}  # weight and base
-        self._defining: dict[sympy.Symbol, Row] = {}  # a row for each added variable
+        self._defining: dict[sympy.Symbol, ModelRow] = {}  # a row for each added variable
         try:
             running, final = self._rows(terminal=False), self._rows(terminal=True)
             self.rows = [*running[1:], *final[1:], running[0], final[0]]
@@ -66,7 +66,7 @@ class LinearModel:
         self._require_convex(entries, weights, stages)
         return entries, constants, weights
 
-    def _rows(self, terminal: bool) -> list[Row]:
+    def _rows(self, terminal: bool) -> list[ModelRow]:
         """The cost, and then the other rows, of the stages or of the end."""
         (cost, *others), kinks = lifted(rows_of(self.model, terminal), set(self.symbols))
         for kink in kinks:
@@ -84,12 +84,12 @@ class LinearModel:
                     self._defining[kink.symbol] = rows[-1]
         for weight, base in squares:
             symbol = sympy.Dummy("base")
-            rows.append(Row(base - symbol, "==", f"a square in {cost.name}", terminal))
+            rows.append(ModelRow(base - symbol, "==", f"a square in {cost.name}", terminal))
             self.symbols.append(symbol)
             self._squares[symbol], self._defining[symbol] = (weight, base), rows[-1]
         return rows
 
-    def _stages_of(self, row: Row) -> Indices:
+    def _stages_of(self, row: ModelRow) -> Indices:
         stages = np.arange(self.horizon + 1)
         if row.stages is not None:
             return np.isin(stages, list(row.stages))
@@ -105,7 +105,7 @@ class LinearModel:
         self._owners = np.concatenate([self.row_of, np.arange(self.height), owners]).astype(int)
 
         places = {kink.symbol: place for place, kink in enumerate(self._kinks)}
-        self._uses: dict[int, tuple[int, Row, int]] = {}  # by entry, if that is positive
+        self._uses: dict[int, tuple[int, ModelRow, int]] = {}  # by entry, if that is positive
         for entry, (i, j) in enumerate(zip(self.row_of, self.column_of, strict=True)):
             row, symbol = self.rows[i], self.symbols[j]
             if symbol in places and symbol != row.defines:

@@ -21,7 +21,7 @@ DOWN, UP = -1, 1
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class ModelRow:
     """The cost in the user's sense, a next state, a relation to 0, or a piece of a kink.
 
     A row that `defines` a kink is the value of one of its pieces, or a condition of that piece.
@@ -35,7 +35,7 @@ class Row:
     defines: sympy.Symbol | None = None
 
 
-def rows_of(model: Model, terminal: bool) -> list[Row]:
+def rows_of(model: Model, terminal: bool) -> list[ModelRow]:
     """The cost, the next states (the end has none) and the constraints, of a stage or the end."""
     named = [(written, name) for name, written, last in model.expressions() if last == terminal]
     constraints = model.terminal_constraints if terminal else model.constraints
@@ -43,10 +43,12 @@ def rows_of(model: Model, terminal: bool) -> list[Row]:
     rows = []
     for place, (written, name) in enumerate(named):
         if place < first:
-            rows.append(Row(written, "next" if place else "cost", name, terminal))
+            rows.append(ModelRow(written, "next" if place else "cost", name, terminal))
         else:
             own = constraints[place - first]
-            rows.append(Row(written, "==" if own.equality else ">=", name, terminal, own.stages))
+            rows.append(
+                ModelRow(written, "==" if own.equality else ">=", name, terminal, own.stages)
+            )
     return rows
 
 
@@ -54,12 +56,14 @@ def bounds_name(state: State) -> str:
     return f"the bounds of '{state.name}'"
 
 
-def lifted(rows: Sequence[Row], variables: Set[sympy.Symbol]) -> tuple[list[Row], list[Kink]]:
+def lifted(
+    rows: Sequence[ModelRow], variables: Set[sympy.Symbol]
+) -> tuple[list[ModelRow], list[Kink]]:
     """The rows with a symbol for each kink, and then each piece with its conditions; the kinks."""
     smooth, kinks = lift_kinks([row.expression for row in rows], variables)
     result = [replace(row, expression=new) for row, new in zip(rows, smooth, strict=True)]
     for kink in kinks:
-        own = Row(kink.term, "piece", str(kink.term), rows[0].terminal, defines=kink.symbol)
+        own = ModelRow(kink.term, "piece", str(kink.term), rows[0].terminal, defines=kink.symbol)
         for piece in kink.pieces:
             result.append(replace(own, expression=piece.value))
             for condition in piece.conditions:
@@ -67,7 +71,9 @@ def lifted(rows: Sequence[Row], variables: Set[sympy.Symbol]) -> tuple[list[Row]
     return result, kinks
 
 
-def nonconvex_kinks(kinks: Sequence[Kink], uses: Iterable[tuple[int, Row, int]]) -> dict[int, Row]:
+def nonconvex_kinks(
+    kinks: Sequence[Kink], uses: Iterable[tuple[int, ModelRow, int]]
+) -> dict[int, ModelRow]:
     """The greatest or least of some pieces that need more than a row each, and where.
 
     k >= each piece stands for k = max(pieces), unless something gains by raising k. `uses` says
@@ -75,7 +81,7 @@ def nonconvex_kinks(kinks: Sequence[Kink], uses: Iterable[tuple[int, Row, int]])
     """
     shapes = {kink.symbol: kink.shape for kink in kinks}
     gains: dict[sympy.Symbol | None, set[int]] = defaultdict(set)
-    found: dict[int, Row] = {}
+    found: dict[int, ModelRow] = {}
     for place, row, slope in sorted(uses, key=lambda use: -use[0]):  # outer kinks first
         if row.role == "piece":
             wanted = gains[row.defines]

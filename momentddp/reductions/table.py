@@ -16,7 +16,7 @@ from momentddp.reductions.accepts import UnfitTerm
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.numbers import NotFinite, Numbers
 from momentddp.reductions.numeric import boxes, parameter_table
-from momentddp.reductions.rows import Row, lifted, rows_of
+from momentddp.reductions.rows import ModelRow, lifted, rows_of
 from polynomials import Array, Ball, Enclosure, Indices, Interval, Polynomial, terms
 from polynomials.symbolic import NotPolynomial, from_sympy
 
@@ -47,7 +47,7 @@ class Table:
     constraints: tuple[Constraint, ...]
     kinks: tuple[Kink, ...]
     pieces: tuple[tuple[PieceRows, ...], ...]
-    rows: tuple[Row, ...]  # as written, with the kinks as symbols
+    rows: tuple[ModelRow, ...]  # as written, with the kinks as symbols
     exponents: Indices
     places: tuple[Indices, Indices]  # the row and the term of each entry
     entries: Array  # (stages, entries)
@@ -126,7 +126,7 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     )
 
 
-def _pieces(kink: Kink, rows: Sequence[Row]) -> tuple[PieceRows, ...]:
+def _pieces(kink: Kink, rows: Sequence[ModelRow]) -> tuple[PieceRows, ...]:
     """Each piece's conditions follow its value."""
     values = [i for i, row in enumerate(rows) if row.defines == kink.symbol and row.role == "piece"]
     return tuple(

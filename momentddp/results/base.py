@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from momentddp.model import Model
 from momentddp.policy.rollout import Trajectories
@@ -19,24 +19,19 @@ if TYPE_CHECKING:
 STATUSES = ("converged", "stalled", "iteration_limit", "time_limit", "interrupted", "infeasible")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class BaseResult:
-    """Figures are in the user's units and sense.
+    """Figures are in the user's units and sense, and a method may work them out on demand.
 
     No policy does better than `bound`, whatever the status; it is None if none was proven. `cost`
     is that of the method's own plan or policy. `status` is one of `STATUSES`, where "converged"
     says that the method met its own test to the end: only `gap` says how near the optimum is.
     """
 
-    model: Model
-    bound: float | None
-    cost: float
-    status: str
-    seconds: float
-
-    def __post_init__(self) -> None:
-        if self.status not in STATUSES:
-            raise ValueError(f"there is no status {self.status!r:.40}")
+    model: Any
+    bound: Any
+    cost: Any
+    status: Any
+    seconds: Any
 
     @property
     def gap(self) -> float | None:
@@ -48,6 +43,11 @@ class BaseResult:
 class PathResult(BaseResult):
     """A result that is one path through the stages."""
 
+    model: Model
+    bound: float | None
+    cost: float
+    status: str
+    seconds: float
     _path: Trajectories
 
     @cached_property

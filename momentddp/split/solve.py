@@ -19,7 +19,7 @@ from momentddp.solvers.programs import Limits
 from momentddp.split.cuts import no_cuts
 from momentddp.split.planner import Planner, SplitOptions
 from momentddp.split.problem import PlanningProblem, prepare
-from momentddp.split.receding import Replanning, closed_loop
+from momentddp.split.receding import Applied, Replanning, closed_loop
 from momentddp.split.result import DirectResult, SplitResult
 from momentddp.split.verdict import judge, public_status
 from polynomials import Array
@@ -127,10 +127,15 @@ def solve_split(
     with Display(progress).working("Split-horizon DDP") as report:
         run = closed_loop(planner, applied, lambda: Limits.of(tol, time_limit), report)
 
+    return _split_result(planner, run, tol, began)
+
+
+def _split_result(planner: Planner, run: Applied, tol: float, began: float) -> SplitResult:
+    problem, options, exact = planner.problem, planner.settings, planner.settings.exact_stages
     opening, plan, sense = run.opening, run.plan, problem.model.sense
-    proves = ahead >= horizon and (head == "global" or not exact)
+    proves = options.lookahead >= problem.horizon and (options.head == "global" or not exact)
     bound = opening.outcome.bound if proves else -np.inf
-    verdict = judge(problem, run.steps, plan, bound, tol, relaxed=exact < horizon)
+    verdict = judge(problem, run.steps, plan, bound, tol, relaxed=exact < problem.horizon)
     history = (np.reshape(opening.history, (-1, 3)) - [0, 0, began]) * [sense, sense, 1]
     history[np.isinf(history[:, 0]) | (verdict.bound is None), 0] = np.nan
     future = opening.future or no_cuts(problem)

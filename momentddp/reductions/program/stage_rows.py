@@ -78,12 +78,20 @@ class StageRows:
             )
         return rows
 
-    def add_kinks(self, margins: tuple[float, float]) -> None:
-        """A binary for each piece, except where the objective itself presses a kink onto them.
+    def add_cost(self, margins: tuple[float, float]) -> Array:
+        """Adds the kinks and the cost, and returns the cost's constant at each stage.
 
         Conditions are closed, unless `margins` gives the share of its range by which a strict
         one, and any other, must hold.
         """
+        self._add_kinks(margins)
+        terms, constant = self.terms(0)
+        for columns, weights in terms:
+            self.draft.cost[columns] += weights
+        return constant
+
+    def _add_kinks(self, margins: tuple[float, float]) -> None:
+        """A binary for each piece, except where a kink is convex as it stands."""
         scaled, table = self.scaled, self.scaled.table
         for k, (kink, pieces) in enumerate(zip(table.kinks, table.pieces, strict=True)):
             i, side = scaled.first_kink + k, SIDES[kink.shape]

@@ -64,33 +64,25 @@ def subproblem(
 
     `terminal` adds the terminal cost, and the terminal constraints if `last` is the horizon.
     `boxes` replaces the states' bounds, as from `Expanded.reachable`. For `margins`, see
-    `StageRows.add_kinks`.
+    `StageRows.add_cost`.
     """
     model, running, draft = expanded.model, expanded.running, Draft()
     stages, labels = np.arange(first, last), np.arange(first, last + 1)
     count, known = len(model.states), len(model.variables)
-    box = expanded.state_box if boxes is None else boxes
-    states = draft.columns(
-        box.lower, box.upper, labels[:, None], integer=running.table.integer[:count]
+    point = None if start is None else expanded.scaled(start)
+    states = _state_columns(
+        draft, expanded, labels, expanded.state_box if boxes is None else boxes, point
     )
-    if start is not None:  # an estimate may lie outside the box, and need not be whole
-        point = expanded.scaled(start)
-        draft.lower[states[0]] = np.minimum(draft.lower[states[0]], point)
-        draft.upper[states[0]] = np.maximum(draft.upper[states[0]], point)
-        draft.integer[states[0]] = False
     during = StageRows(draft, running, stages, stages, states[:-1])
     dynamics, constraints = during.add_dynamics(states[1:]), during.add_constraints()
-    parts, final_rows = [during], np.empty(0, int)
+    final_rows, constants = np.empty(0, int), np.zeros(len(labels))
     if terminal:
-        parts.append(StageRows(draft, expanded.final, np.zeros(1, int), labels[-1:], states[-1:]))
-        final_rows = parts[1].add_constraints(last == expanded.horizon)[0]
-    constants = np.zeros(len(labels))
-    for part in parts:
-        part.add_kinks(margins)
-        terms, constants[part.labels - first] = part.terms(0)
-        for columns, weights in terms:
-            draft.cost[columns] += weights
-    if start is not None:  # only now, so that the matrix does not depend on it
+        end = StageRows(draft, expanded.final, np.zeros(1, int), labels[-1:], states[-1:])
+        final_rows = end.add_constraints(last == expanded.horizon)[0]
+    constants[:-1] = during.add_cost(margins)
+    if terminal:
+        constants[-1:] = end.add_cost(margins)
+    if point is not None:  # only now, so that the matrix does not depend on it
         draft.lower[states[0]] = draft.upper[states[0]] = point
 
     program = draft.program()
@@ -117,3 +109,15 @@ def subproblem(
         prices=program.cost,
         constants=constants,
     )
+
+
+def _state_columns(
+    draft: Draft, expanded: Expanded, labels: Indices, box: Interval, start: Array | None
+) -> Indices:
+    integer = expanded.running.table.integer[: len(expanded.model.states)]
+    states = draft.columns(box.lower, box.upper, labels[:, None], integer=integer)
+    if start is not None:  # an estimate may lie outside the box, and need not be whole
+        draft.lower[states[0]] = np.minimum(draft.lower[states[0]], start)
+        draft.upper[states[0]] = np.maximum(draft.upper[states[0]], start)
+        draft.integer[states[0]] = False
+    return states

@@ -10,7 +10,7 @@ import numpy as np
 
 from momentddp.solvers.conic import ConicProblem, Settings, Solution
 from momentddp.solvers.schur.cones import Cones
-from momentddp.solvers.schur.direction import Directions, Residuals
+from momentddp.solvers.schur.direction import Direction, Directions, Residuals
 from momentddp.solvers.schur.newton import Newton
 from momentddp.solvers.schur.workers import Workers
 from momentddp.solvers.status import CtrlC
@@ -59,20 +59,28 @@ def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Sett
         if not (cones.rescale(s, z) and newton.factor(cones, settings.careful)):
             break
 
-        point, directions = cones.point, Directions(cones, newton, residuals)
-        predictor = directions.towards(-point)
-        alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
-        reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
-        centring = float(np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0))
-        target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
-        accuracy = max(0.003 * error, 0.1 * settings.tolerance)
-        step = directions.refined(target, accuracy, max(0.1 * error, 10 * settings.tolerance))
-
-        fraction = 0.85 if settings.careful else 0.9 + 0.09 * min(alpha, beta)
-        alpha = fraction * cones.step(step.s, 1 / fraction)
-        beta = fraction * cones.step(step.z, 1 / fraction)
+        step, alpha, beta = _step(cones, Directions(cones, newton, residuals), gap, error, settings)
         x, s = x + alpha * step.x, s + alpha * (G @ step.x + residuals.cone)
         y, z = y + beta * step.y, z + beta * cones.unscale(step.z)
     if least <= settings.tolerance:
         return best
     return replace(best, status="time_limit" if late else "failed")
+
+
+def _step(
+    cones: Cones, directions: Directions, gap: float, error: float, settings: Settings
+) -> tuple[Direction, float, float]:
+    """The corrected direction, and how far the primal and the dual point go along it."""
+    point = cones.point
+    predictor = directions.towards(-point)
+    alpha, beta = cones.step(predictor.s, 1.0), cones.step(predictor.z, 1.0)
+    reached = (point + alpha * predictor.s) @ (point + beta * predictor.z) / gap
+    centring = float(np.clip(reached**3, 0.3 if settings.careful else 1e-4, 1.0))
+    target = cones.corrected(centring * gap / cones.degree, predictor.s, predictor.z)
+    accuracy = max(0.003 * error, 0.1 * settings.tolerance)
+    step = directions.refined(target, accuracy, max(0.1 * error, 10 * settings.tolerance))
+
+    fraction = 0.85 if settings.careful else 0.9 + 0.09 * min(alpha, beta)
+    alpha = fraction * cones.step(step.s, 1 / fraction)
+    beta = fraction * cones.step(step.z, 1 / fraction)
+    return step, alpha, beta
