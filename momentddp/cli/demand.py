@@ -7,11 +7,11 @@ import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from momentddp.cli import series_options
+from momentddp.cli import series_options, units
 from momentddp.errors import DataError
 
 if TYPE_CHECKING:
-    from momentddp.io.series.layout import Table
+    from momentddp.io.series.table import Table
     from polynomials import Array
 
 _NAMES = {
@@ -49,8 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def read(args: argparse.Namespace) -> tuple[Array | None, Array | None]:
-    """The mean heating and cooling loads of each twelfth of the year, or None without a file."""
+def read(
+    args: argparse.Namespace, notes: list[str] | None = None
+) -> tuple[Array | None, Array | None]:
+    """The mean heating and cooling loads of each twelfth of the year, or None without a file.
+
+    `notes` gains a sentence, from which the user can see that the file was read as meant.
+    """
     request = series_options.request(args, "demand")
     if request is None:
         if args.heating_column or args.cooling_column or args.first_month:
@@ -64,21 +69,21 @@ def read(args: argparse.Namespace) -> tuple[Array | None, Array | None]:
     columns = [_column(table, load, getattr(args, f"{load}_column")) for load in _NAMES]
     if columns[0] == columns[1]:
         raise request.error("--heating-column and --cooling-column must differ.")
-    heating, cooling = (
-        np.zeros(12) if c is None else _months(table, c, args.first_month) for c in columns
-    )
-    return heating, cooling
-
-
-def describe(args: argparse.Namespace, heating: Array, cooling: Array) -> str:
-    """One sentence, from which the user can see that the file was read as meant."""
-    hot, cold = (", ".join(f"{x:.4g}" for x in load) for load in (heating, cooling))
-    return f"Demand from {args.demand.name}, in kW from May: heating {hot}; cooling {cold}."
+    loads, facts = [], []
+    for load, column in zip(_NAMES, columns, strict=True):
+        means, remarks = (np.zeros(12), []) if column is None else _months(table, column, args)
+        loads.append(means)
+        source = "" if column is None else f" ({'; '.join([table.label(column), *remarks])})"
+        facts.append(f"{load} {', '.join(f'{x:.4g}' for x in means)}{source}")
+    if notes is not None:
+        reading = f"Demand from {args.demand.name}, in kW from May: {'; '.join(facts)}."
+        notes.append(series_options.announce(args, reading))
+    return loads[0], loads[1]
 
 
 def _column(table: Table, load: str, wish: str | None) -> int | None:
-    from momentddp.io.series.layout import words
     from momentddp.io.series.request import quoted
+    from momentddp.io.series.table import words
 
     if wish is not None:
         return None if wish.lower() == "none" else table.find(wish, f"{load}-column")
@@ -93,22 +98,21 @@ def _column(table: Table, load: str, wish: str | None) -> int | None:
     )
 
 
-def _months(table: Table, column: int, first_month: int | None) -> Array:
+def _months(table: Table, column: int, args: argparse.Namespace) -> tuple[Array, list[str]]:
     import numpy as np
     import pandas as pd
 
-    from momentddp.io.series import read_timeline
-    from momentddp.io.series.stages import to_stages
+    from momentddp.io.series import read_timeline, to_stages
 
     request = table.request
     line = read_timeline(table, column, _ROW_STEPS.get(len(table.rows), "1h"))
     for place in np.flatnonzero(line.values < 0)[:1]:
         raise request.error(
             f"the load {line.values[place]:g} in {table.label(column)} is negative. "
-            "Heating and cooling are both given as positive kW.",
+            "Heating and cooling are both given as positive numbers.",
             line.rows[place],
         )
-    line = replace(line, values=line.values * _to_kilowatts(table, column, np.diff(line.edges)))
+    conversion = units.power(line, args.demand_unit)
     hours = (line.edges[-1] - line.edges[0]) / _HOUR
     whole_year = 8759 <= hours <= 8785
     if not whole_year and (request.start is None or hours < 8759):
@@ -122,9 +126,10 @@ def _months(table: Table, column: int, first_month: int | None) -> Array:
         raise request.error("--start needs dates. For rows without them, give --first-month.")
     twelfth = pd.Timedelta(hours=hours / 12 if whole_year else 730)
     step = None if len(line.values) == 12 else twelfth
-    means = to_stages(line, table.label(column), replace(request, step=step, stages=12))
+    means = to_stages(conversion.apply(line), replace(request, step=step, stages=12))
+    notes = list(dict.fromkeys(conversion.notes + means.attrs["notes"]))
     if not line.dated:
-        return means.to_numpy()[_order_from_may(table, first_month)]
+        return means.to_numpy()[_order_from_may(table, args.first_month)], notes
     first = means.index[0]
     soon = first + pd.Timedelta(days=2)  # a year in UTC may begin late on 31 December
     if soon.day > 4:
@@ -132,17 +137,7 @@ def _months(table: Table, column: int, first_month: int | None) -> Array:
             f"the year must begin with a month, but begins on {first:%Y-%m-%d}. "
             "Give a longer file, and choose the year with --start DATE."
         )
-    return np.roll(means.to_numpy(), soon.month - 1 - _MAY)
-
-
-def _to_kilowatts(table: Table, column: int, spans: Array) -> Array | float:
-    """The factor for the unit in the header. An energy is spread over its row's span."""
-    names = " ".join(header[column] for header in table.headers)
-    unit = re.search(r"(?<![A-Za-z])([kKMG]?)[Ww](h?)(?:_?th)?(?![A-Za-z])", names)
-    if unit is None:
-        return 1.0
-    factor = {"": 1e-3, "K": 1.0, "M": 1e3, "G": 1e6}[unit[1].upper()]
-    return factor * _HOUR / spans if unit[2] else factor
+    return np.roll(means.to_numpy(), soon.month - 1 - _MAY), notes
 
 
 def _order_from_may(table: Table, first_month: int | None) -> list[int]:
@@ -152,7 +147,7 @@ def _order_from_may(table: Table, first_month: int | None) -> list[int]:
     year, monthly = list(range(1, 13)), len(table.rows) == 12
     choices = []
     for column, cells in enumerate(table.columns if monthly and not first_month else ()):
-        numbered = re.match("month|monat|mois", folded(table.name(column)))
+        numbered = re.match("month|monat|mois|period", folded(table.name(column)))
         known = MONTHS | ({str(month): month for month in year} if numbered else {})
         choices.append([known.get(folded(cell).strip(".").lstrip("0"), 0) for cell in cells])
     if first_month or not monthly:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import shlex
+import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,7 +16,9 @@ from momentddp.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from momentddp.cli.units import Conversion
     from momentddp.io.series.request import Request
+    from momentddp.io.series.timeline import Timeline
 
 
 def _number_or_text(kind: type, text: str) -> Any:
@@ -33,9 +37,18 @@ def _day_first(text: str) -> bool:
     return text.lower() == "dmy"
 
 
-# For each argument of `read_series`: its flag, metavar, type and help.
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("write COLUMN=VALUE, as in Zone=WEST")
+    return column, value
+
+
+# For each argument of `read_series`, and the unit: its flag, metavar, type and help.
 _OPTIONS: dict[str, tuple[str, str, Any, str]] = {
     "column": ("column", "NAME", str, "the column's name, or its position from 0"),
+    "where": ("where", "COLUMN=VALUE", _condition, "keep only these rows; may be repeated"),
+    "unit": ("unit", "UNIT", str, "the values' unit, in place of what the file states"),
     "start": ("start", "DATE|N", partial(_number_or_text, int), "the first stage's date or number"),
     "missing": (
         "missing",
@@ -45,6 +58,7 @@ _OPTIONS: dict[str, tuple[str, str, Any, str]] = {
     ),
     "row_step": ("row-step", "15min", str, "the length of a row, in a file without dates"),
     "time": ("time-column", "NAME", _time_column, "the column of dates, or none to ignore them"),
+    "stamps": ("stamps", "start|end", str, "whether a time begins or ends its row"),
     "timezone": ("timezone", "ZONE", str, "such as Europe/Zurich or UTC"),
     "dayfirst": ("date-order", "dmy|mdy", _day_first, "how to read 01/02/2024"),
     "decimal": ("decimal", ".|,", str, "the decimal mark"),
@@ -74,6 +88,7 @@ def add_arguments(
         free = short not in parser._option_string_actions and (window or option != "start")
         shown[option] = short if free else long
         settings = {"dest": _dest(name, option), "type": kind, "metavar": metavar}
+        settings["action"] = "append" if option == "where" else "store"
         group.add_argument(shown[option], help=text, **settings)
         if free:
             group.add_argument(long, help=argparse.SUPPRESS, **settings)
@@ -98,7 +113,11 @@ def request(args: argparse.Namespace, name: str, **defaults: Any) -> Request | N
         return None
     if given.get("missing") == "keep":
         raise DataError(f"A study needs every value, so {flags['missing']} cannot be keep.")
-    given.pop("column", None)
+    given.pop("unit", None)
+    if "where" in given:
+        pairs, given["where"] = given["where"], dict(given["where"])
+        if len(set(pairs)) > len(given["where"]):
+            raise DataError(f"{flags['where']} gives one column two values, and no row has both.")
     return Request(path, **defaults | given, spell=partial(_spell, flags), may_keep=False)
 
 
@@ -109,6 +128,9 @@ def _spell(flags: dict[str, str], option: str, value: Any) -> str:
         return f"--{option} {shlex.quote(str(value))}"
     if value is ...:
         return flags[option]
+    if option == "where":
+        pairs = (shlex.quote(f"{column}={label}") for column, label in value.items())
+        return " ".join(f"{flags[option]} {pair}" for pair in pairs)
     if isinstance(value, bool):
         value = "none" if option == "time" else "dmy" if value else "mdy"
     return f"{flags[option]} {shlex.quote(str(value))}"
@@ -122,16 +144,26 @@ def read(
     stages: int | None = None,
     column: str | int | None = None,
     start: Any = None,
+    convert: Callable[[Timeline, str | None], Conversion] | None = None,
 ) -> pd.Series | None:
-    """The series, or None if no file is named. Rows without dates last `step`, unless told."""
-    asked = request(args, name, step=step, stages=stages, start=start)
+    """The series, or None if no file is named. Rows without dates last `step`, unless told.
+
+    `convert` is the function of `units` that gives the values the study's unit.
+    """
+    asked = request(args, name, step=step, stages=stages, start=start, column=column)
     if asked is None:
         return None
-    from momentddp.io.series import column_series, read_table
+    from momentddp.io.series import read_table, read_timeline, to_stages
 
     table = read_table(asked)
-    chosen = getattr(args, _dest(name, "column"))
-    return column_series(table, table.find(column if chosen is None else chosen), step)
+    line = read_timeline(table, table.find(table.request.column), step)
+    conversion = convert and convert(line, getattr(args, _dest(name, "unit")))
+    series = to_stages(conversion.apply(line) if conversion else line, asked)
+    if not line.dated and asked.row_step is None and step is not None:
+        series.attrs["notes"].append(f"no dates, so each row is taken to last {step}")
+    if conversion:
+        series.attrs |= {"unit": conversion.unit, "notes": series.attrs["notes"] + conversion.notes}
+    return series
 
 
 def describe(args: argparse.Namespace, name: str, series: pd.Series) -> str:
@@ -140,6 +172,19 @@ def describe(args: argparse.Namespace, name: str, series: pd.Series) -> str:
         f"{x:%Y-%m-%d %H:%M %Z}".strip() if hasattr(x, "year") else x for x in series.index[[0, -1]]
     )
     column = f", column '{series.name}'" if series.name else ""
-    facts = [f"{len(series)} values, from {first} to {last}, with mean {series.mean():.6g}"]
+    unit = f" in {series.attrs['unit']}" if "unit" in series.attrs else ""
+    shown = ", ".join([*(f"{x:.6g}" for x in series.iloc[:3]), "…"][: len(series)])
+    facts = [
+        f"{len(series)} values{unit} ({shown}), from {first} to {last}",
+        f"least {series.min():.6g}, mean {series.mean():.6g}, greatest {series.max():.6g}",
+    ]
     source = f"{Path(getattr(args, name.replace('-', '_'))).name}{column}"
-    return f"{name.capitalize()} from {source}: {'; '.join(facts + series.attrs.get('notes', []))}."
+    facts += series.attrs["notes"]
+    return announce(args, f"{name.capitalize()} from {source}: {'; '.join(facts)}.")
+
+
+def announce(args: argparse.Namespace, reading: str) -> str:
+    """Show at once what was read, so that no long run is spent on a misreading."""
+    if not getattr(args, "quiet", False):
+        print(reading, file=sys.stderr, flush=True)
+    return reading

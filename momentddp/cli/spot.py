@@ -8,14 +8,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from momentddp.cli import series_options
+from momentddp.cli import series_options, size, units
 from momentddp.cli.report import Report
 from momentddp.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from momentddp.model import Model
     from polynomials import Array
@@ -29,6 +30,14 @@ class Variant:
 
     meaning: str
     solve: Callable[[], Any]
+
+
+class Market(NamedTuple):
+    """Hourly prices in `currency` for each MWh, and a sentence on where they come from."""
+
+    prices: Array
+    source: str
+    currency: str = "EUR"
 
 
 def add_arguments(parser: argparse.ArgumentParser, hours: int, exact: int, control: int) -> None:
@@ -51,17 +60,21 @@ def add_arguments(parser: argparse.ArgumentParser, hours: int, exact: int, contr
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     add("--seed", 0, "N", "of the synthetic prices")
     series_options.add_arguments(
-        parser, "prices", "electricity prices in EUR/MWh (default: a synthetic series)"
+        parser,
+        "prices",
+        "electricity prices in any currency (default: a synthetic series)",
     )
 
 
-def prices(args: argparse.Namespace) -> tuple[Array, str]:
-    """The hourly prices, and a sentence on where they come from."""
+def prices(args: argparse.Namespace, hourly_bytes: float = 0) -> Market:
+    """`hourly_bytes` is the least memory that the run takes for each hour."""
     from momentddp.model import checks
+    from momentddp.model.model import MAX_HORIZON
     from momentddp.studies.prices import synthetic_prices
 
     hours = args.usual_hours if args.hours is None else checks.count(args.hours, "--hours")
-    read = partial(series_options.read, args, "prices", step="1h")
+    size.check(f"--hours {hours}", hours, "hours", MAX_HORIZON, hourly_bytes)
+    read = partial(series_options.read, args, "prices", step="1h", convert=units.price)
     try:
         series = read(stages=hours)
     except DataError:
@@ -69,10 +82,10 @@ def prices(args: argparse.Namespace) -> tuple[Array, str]:
         if series is None or len(series) >= hours:
             raise
     if series is None:
-        return synthetic_prices(hours, args.seed), (
-            f"The prices are synthetic (seed {args.seed}). Give real ones with --prices FILE."
-        )
-    return series.to_numpy(), series_options.describe(args, "prices", series)
+        source = f"The prices are synthetic (seed {args.seed}). Give real ones with --prices FILE."
+        return Market(synthetic_prices(hours, args.seed), source)
+    currency = series.attrs["unit"].removesuffix("/MWh")
+    return Market(series.to_numpy(), series_options.describe(args, "prices", series), currency)
 
 
 def splitter(model: Model, args: argparse.Namespace, **options: Any) -> Callable[..., Any]:
@@ -105,7 +118,7 @@ def split_variants(split: Callable[..., Any], args: argparse.Namespace) -> dict[
 def compare(
     title: str,
     model: Model,
-    market: tuple[Array, str],
+    market: Market,
     variants: Mapping[str, Variant],
     args: argparse.Namespace,
     certified: float | None = None,
@@ -122,30 +135,39 @@ def compare(
     findings, rows = [], []
     if bound is not None:
         kind = "certified" if bound == certified else "to solver tolerance"
-        findings.append(("bound", f"{bound:,.2f} EUR", f"no plan costs less; {kind}"))
+        findings.append(("bound", f"{bound:,.2f} {market.currency}", f"no plan costs less; {kind}"))
     for name, result in results.items():
         gap = float("nan") if bound is None else relative_gap(result.cost, bound, model.sense)
         above = "" if bound is None else f"gap {100 * gap:.3g}%; "
         meaning = f"{above}{variants[name].meaning}"
-        findings.append((name, f"{result.cost:,.2f} EUR", meaning))
+        findings.append((name, f"{result.cost:,.2f} {market.currency}", meaning))
         rows.append((name, result.cost, gap, seconds[name], result.status))
-    notes = ["Costs are those of the true model; a negative one is a profit.", market[1]]
+    notes = ["Costs are those of the true model; a negative one is a profit.", market.source]
     notes += [f"{name}: {r.message}" for name, r in results.items() if getattr(r, "message", "")]
 
     source = "price" if args.prices else "synthetic price"
     plans = {name: result.paths for name, result in results.items()}
     figures: dict[str, Any] = {
-        "schedules": partial(plot_schedules, model, market[0], source, plans),
+        "schedules": partial(plot_schedules, model, market.prices, source, plans),
         "profits": partial(plot_profits, {name: r.cost for name, r in results.items()}, bound),
     }
+    figures = {name: partial(_in_currency, draw, market.currency) for name, draw in figures.items()}
     tables = {"costs": pd.DataFrame(rows, columns=["method", "cost", "gap", "seconds", "status"])}
     if (main := results.get(CLOSED_LOOP)) is not None:
         figures |= main.figures()
-        paths: pd.DataFrame = main.paths.assign(price=pd.Series(market[0]))
+        paths: pd.DataFrame = main.paths.assign(price=pd.Series(market.prices))
         tables |= {"paths": paths, "history": main.history, "steps": main.steps}
     return Report(
         title, model, findings, notes, figures if results else {}, tables, main, interrupted
     )
+
+
+def _in_currency(draw: Callable[[], Figure], currency: str) -> Figure:
+    """The figures label money as EUR."""
+    figure = draw()
+    for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
+        axis.label.set_text(axis.label.get_text().replace("EUR", currency.replace("$", r"\$")))
+    return figure
 
 
 def _run(

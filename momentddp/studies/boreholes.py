@@ -26,6 +26,7 @@ GROUND = 12  # °C
 POWER_PRICE, GAS_PRICE = 0.096, 0.063  # $/kWh
 BOILER_EFFICIENCY, CHILLER_COP = 0.7, 5
 BOILER_RATING, CHILLER_RATING = 285, 150  # kW delivered, for each borehole
+MAX_BOREHOLES = checks.MAX_EXPRESSION_NODES // 42  # the operations that each adds to the cost
 
 
 def borehole(
@@ -38,6 +39,8 @@ def borehole(
     which is known when the month begins.
     """
     n = checks.count(n, "The number of boreholes")
+    if n > MAX_BOREHOLES:
+        raise ModelError(f"The number of boreholes is {n:,}, and the limit is {MAX_BOREHOLES:,}.")
     spread = checks.number(uncertainty, "The uncertainty")
     if not 0 <= spread <= 1:
         raise ModelError(f"The uncertainty is a share of the demand, from 0 to 1, not {spread:g}.")

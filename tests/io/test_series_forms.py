@@ -83,6 +83,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*newest first")
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_text(form, tmp_path):
     (tmp_path / "a.csv").write_bytes(FORMS[form].encode())

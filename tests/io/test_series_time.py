@@ -18,6 +18,7 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.filterwarnings("ignore:.*newest first")
 @pytest.mark.parametrize("step", ["h", "15min"])
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ our stand-ins for the paper's unpublished data.
 from __future__ import annotations
 
 import argparse
+import sys
 from typing import TYPE_CHECKING
 
-from momentddp.cli import demand, moment
+from momentddp.cli import demand, moment, size
 from momentddp.cli.report import Report
 
 if TYPE_CHECKING:
@@ -30,16 +31,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def model(args: argparse.Namespace) -> Model:
-    from momentddp.studies import borehole
-
-    return borehole(args.boreholes, *demand.read(args), uncertainty=args.uncertainty)
+    return _model(args, [])
 
 
 def run(args: argparse.Namespace) -> Report:
-    from momentddp.studies.boreholes import MONTHS, borehole
+    from momentddp.studies.boreholes import MONTHS
 
     title = f"{args.boreholes} borehole{'s' * (args.boreholes != 1)}: expected cost of a year, in $"
-    heating, cooling = demand.read(args)
-    notes = [] if heating is None or cooling is None else [demand.describe(args, heating, cooling)]
-    boreholes = borehole(args.boreholes, heating, cooling, uncertainty=args.uncertainty)
-    return moment.run(boreholes, title, args, stages=dict(enumerate(MONTHS)), notes=notes)
+    notes: list[str] = []
+    return moment.run(_model(args, notes), title, args, stages=dict(enumerate(MONTHS)), notes=notes)
+
+
+def _model(args: argparse.Namespace, notes: list[str]) -> Model:
+    from momentddp.studies.boreholes import MAX_BOREHOLES, borehole
+
+    size.check(f"--boreholes {args.boreholes}", args.boreholes, "boreholes", MAX_BOREHOLES, 1e5)
+    if args.boreholes > 100 and not args.quiet:
+        print(f"Building the model of {args.boreholes} boreholes ...", file=sys.stderr, flush=True)
+    return borehole(args.boreholes, *demand.read(args, notes), uncertainty=args.uncertainty)

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def model(args: argparse.Namespace) -> Model:
     from momentddp.studies.hydro_plant import hydro
 
-    return hydro(spot.prices(args)[0], args.reservoirs)
+    return hydro(spot.prices(args).prices, args.reservoirs)
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> Report:
     from momentddp.split import solve_direct
     from momentddp.studies.hydro_plant import hydro
 
-    market = spot.prices(args)
-    plant = hydro(market[0], args.reservoirs)
+    market = spot.prices(args, hourly_bytes=80e3)
+    plant = hydro(market.prices, args.reservoirs)
     split = spot.splitter(plant, args, tighten=not args.no_tighten)
     cuts = solve(plant, method="horizon", order=1, cut_degree=2, progress=not args.quiet)
     if cuts.status == "interrupted":

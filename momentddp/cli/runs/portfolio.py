@@ -10,9 +10,10 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from momentddp.cli import series_options
+from momentddp.cli import series_options, size, units
 from momentddp.cli.report import Report
 from momentddp.errors import ModelError
 
@@ -51,9 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
+    from momentddp.model.model import MAX_HORIZON
     from momentddp.studies.power_portfolio import stages_in
 
     stages_in(args.block, args.step, "--block")
+    asked = f"--hours {args.hours:.10g} at --step {args.step:g}"
+    size.check(asked, 3600 * args.hours / args.step, "samples", MAX_HORIZON, 10e3)
+    # The synthetic profiles are means of a sample each second, however long a step is.
+    size.check(asked, 3600 * args.hours, "seconds", 100 * MAX_HORIZON, 100)
     upper_step = stages_in(args.upper_step, args.step, "--upper-step")
     block = upper_step * stages_in(args.block, args.upper_step, "--block")
     profiles, notes = _profiles(args)
@@ -79,7 +85,8 @@ def _profiles(args: argparse.Namespace) -> tuple[Profiles, list[str]]:
 
     values, notes, synthetic = vars(portfolio_profiles(args.step, args.hours, args.seed)), [], []
     for name in ("reference", "wind", "forecast"):
-        series = series_options.read(args, name, step=f"{args.step}s", stages=len(values[name]))
+        window: dict[str, Any] = {"step": f"{args.step}s", "stages": len(values[name])}
+        series = series_options.read(args, name, **window, convert=partial(units.power, unit="MW"))
         if series is not None:
             values[name] = series.to_numpy()
             notes.append(series_options.describe(args, name, series))

@@ -37,15 +37,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def model(args: argparse.Namespace) -> Model:
     from momentddp.studies.gas_plant import power_to_gas
 
-    return power_to_gas(spot.prices(args)[0])
+    return power_to_gas(spot.prices(args).prices)
 
 
 def run(args: argparse.Namespace) -> Report:
     from momentddp.model import checks
     from momentddp.studies.gas_plant import power_to_gas
 
-    market = spot.prices(args)
-    plant = power_to_gas(market[0])
+    market = spot.prices(args, hourly_bytes=20e3)
+    plant = power_to_gas(market.prices)
     variants = {}
     if args.grid:
         points = checks.count(args.grid, "--grid", 2)

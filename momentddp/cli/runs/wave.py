@@ -11,7 +11,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from momentddp.cli import series_options
+from momentddp.cli import series_options, units
 from momentddp.cli.report import Report
 from momentddp.errors import DataError, ModelError
 
@@ -154,11 +154,11 @@ def _speed(args: argparse.Namespace) -> Any:
     """The column that the user names, or SEAREV's Omega, or one called speed, or the only one."""
     for column in ("Omega", "speed") if args.speed_column is None else ():
         try:
-            return series_options.read(args, "speed", column=column)
+            return series_options.read(args, "speed", column=column, convert=units.angular_speed)
         except DataError as error:
             if "no column" not in str(error):
                 raise
-    return series_options.read(args, "speed")
+    return series_options.read(args, "speed", convert=units.angular_speed)
 
 
 def _finished(result: GridResult) -> GridResult:

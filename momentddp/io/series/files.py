@@ -1,8 +1,5 @@
 """From the bytes of a file to its rows of cells."""
 
-from __future__ import annotations
-
-import codecs
 import datetime as dt
 import gzip
 import re
@@ -22,12 +19,7 @@ MAX_BYTES = 2**27  # after unpacking
 MAX_ROWS = 5_000_000
 MAX_CELLS = 30_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"\ufeff".encode(f"utf-{n}-{end}"): f"utf-{n}" for n in (16, 32) for end in ("le", "be")}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     b"%PDF": "a PDF",
@@ -48,55 +40,38 @@ def read_rows(request: Request) -> Rows:
         elif content.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(BytesIO(content)) as packed:
                 _check_size(sum(entry.file_size for entry in packed.infolist()), request)
-                if "xl/workbook.xml" in packed.namelist():
+                names = [name for name in packed.namelist() if not re.search("/$|^__MACOSX", name)]
+                if "xl/workbook.xml" in names:
                     return _workbook(content, request)
-                content = _only_member(packed, request)
+                if "mimetype" in names:
+                    raise request.error(f"this is an OpenDocument file. {_RESAVE}")
+                if len(names) != 1:
+                    raise request.error(f"this archive holds {quoted(names, 5)}. Unpack one.")
+                content = packed.read(names[0])
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
         raise request.error(f"the file is damaged or cut short ({error}).") from None
     _check_size(len(content), request)
     text = _INVISIBLE.sub("", _decoded(content, request))
     if re.match(r"""(?i)\s*(<(!doctype|html|\?xml)|\{\s*"|\[\s*[\[{])""", text[:200]):
         raise request.error(f"this is a web page, XML or JSON, and not a table. {_RESAVE}")
-    lines = max(text.count("\n"), text.count("\r"))
-    _check_counts(lines, sum(map(text.count, ",;\t|")), request)
+    request.limit(max(text.count("\n"), text.count("\r")), MAX_ROWS, "rows")
+    request.limit(sum(map(text.count, ",;\t|")), MAX_CELLS, "cells")
     return split_text(text, request)
 
 
 def _content(request: Request) -> bytes:
-    path = as_path(request.path)
     if re.match(r"\w{3,}://", str(request.path)):
         raise request.error("this is an address. Download the file, and give its path.")
     try:
-        _check_size(path.stat().st_size, request)
-        with path.open("rb") as stream:
-            return stream.read(MAX_BYTES + 1)
+        _check_size(size := as_path(request.path).stat().st_size, request)
+        with as_path(request.path).open("rb") as stream:
+            return stream.read(size or MAX_BYTES + 1)  # a pipe has no size
     except OSError as error:
         raise DataError(f"Cannot read {request.path}: {error.strerror}.") from None
 
 
 def _check_size(size: int, request: Request) -> None:
-    if size > MAX_BYTES:
-        raise request.error(
-            f"the file is above the limit of {MAX_BYTES >> 20} MiB, unpacked. "
-            "Export fewer columns, or a shorter period."
-        )
-
-
-def _check_counts(rows: int, cells: int, request: Request) -> None:
-    if rows > MAX_ROWS or cells > MAX_CELLS:
-        raise request.error(
-            f"the table is above the limit of {MAX_ROWS} rows or {MAX_CELLS} cells."
-        )
-
-
-def _only_member(packed: zipfile.ZipFile, request: Request) -> bytes:
-    names = [name for name in packed.namelist() if not re.search(r"/$|^__MACOSX", name)]
-    if "mimetype" in names:
-        raise request.error(f"this is an OpenDocument file. {_RESAVE}")
-    if len(names) != 1:
-        raise request.error(f"this archive holds {quoted(names, 5)}. Unpack the one to read.")
-    with packed.open(names[0]) as member:
-        return member.read(MAX_BYTES + 1)
+    request.limit(size / 2**20, MAX_BYTES >> 20, "MiB, unpacked. Export fewer columns or rows")
 
 
 def _decoded(content: bytes, request: Request) -> str:
@@ -104,11 +79,11 @@ def _decoded(content: bytes, request: Request) -> str:
     for start, what in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise request.error(f"this is {what}. {_RESAVE}")
-    encoding = request.encoding or next((e for m, e in _MARKS if content.startswith(m)), None)
+    encoding = request.encoding or _MARKS.get(content[:4]) or _MARKS.get(content[:2])
     head = content[:2000]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and content.startswith(codecs.BOM_UTF8):
+    if encoding is None and content.startswith("\ufeff".encode()):
         return content.decode(errors="replace")
     for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -119,10 +94,7 @@ def _decoded(content: bytes, request: Request) -> str:
             continue
         if len(re.findall("[\0-\x08]", text[:2000])) < 8:
             return text
-    raise request.error(
-        f"this is not {encoding or 'any usual'} text. {_RESAVE} "
-        f"If it is text, name its encoding with {request.spell('encoding', ...)}."
-    )
+    raise request.error(f"this is not {encoding or 'any usual'} text. Is it a table?", encoding=...)
 
 
 def _workbook(content: bytes, request: Request) -> Rows:
@@ -139,46 +111,40 @@ def _workbook(content: bytes, request: Request) -> Rows:
         raise request.error(f"the workbook is damaged ({error!s:.100}).") from None
     tables = [name for name, rows in sheets.items() if _is_table(rows)] or list(sheets)[:1]
     if len(tables) != 1:
-        raise request.error(
-            f"the sheets {quoted(tables)} all hold numbers. "
-            f"Choose one with {request.spell('sheet', tables[0] if tables else ...)}."
-        )
+        raise request.error(f"the sheets {quoted(tables)} hold numbers.", sheet=tables[:1] or ...)
     rows = sheets[tables[0]]
     if all(len(row) <= 1 and not (row and isinstance(row[0], Exact)) for row in rows):
         return split_text("\n".join("".join(row) for row in rows), request)  # CSV in column A
-    width = max(map(len, rows))
-    return Rows([row + [""] * (width - len(row)) for row in rows], range(1, len(rows) + 1), None)
+    return Rows(rows, range(1, len(rows) + 1), None)
 
 
 def _wanted(sheets: list[Any], request: Request) -> list[Any]:
     if request.sheet is None:
         return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    wish = str(request.sheet).strip().casefold()
-    named = [sheet for sheet in sheets if sheet.title.strip().casefold() == wish]
-    if not isinstance(request.sheet, str) or not named:
-        named = [sheet for place, sheet in enumerate(sheets) if str(place) == wish]
-    if not named:
+    known = {str(place): sheet for place, sheet in enumerate(sheets)}
+    if isinstance(request.sheet, str):
+        known |= {sheet.title.strip().casefold(): sheet for sheet in sheets}
+    if (wish := str(request.sheet).strip().casefold()) not in known:
         titles = quoted([sheet.title for sheet in sheets])
         raise request.error(f"there is no sheet {request.sheet!r}. The sheets are {titles}.")
-    return named
+    return [known[wish]]
 
 
 def _is_table(rows: list[list[str]]) -> bool:
-    numeric = sum(any(re.fullmatch(r"[-+\d.,e]+", cell) for cell in row) for row in rows[:200])
-    return numeric >= 2
+    return sum(any(re.fullmatch(r"[-+\d.,e]+", cell) for cell in row) for row in rows[:200]) > 1
 
 
 def _sheet_rows(sheet: Any, request: Request) -> list[list[str]]:
     sheet.reset_dimensions()  # some programs write wrong ones
-    rows, cells = [], 0
+    rows, width, cells = [], 0, 0
     for values in sheet.iter_rows(values_only=True):
         rows.append([_cell(value) for value in values])
-        cells += len(values)
-        _check_counts(len(rows), cells, request)
         while rows[-1] and not rows[-1][-1]:
             rows[-1].pop()
-    _check_counts(len(rows), len(rows) * max(map(len, rows), default=0), request)
-    return rows
+        width, cells = max(width, len(rows[-1])), cells + len(values)
+        request.limit(len(rows), MAX_ROWS, "rows")
+        request.limit(max(cells, len(rows) * width), MAX_CELLS, "cells")
+    return [row + [""] * (width - len(row)) for row in rows]
 
 
 def _cell(value: Any) -> str:

@@ -1,12 +1,11 @@
 """From text to rows of cells: which separator, and whether a comma is one at all."""
 
-from __future__ import annotations
-
 import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cache, partial
+from statistics import mode
+from typing import NamedTuple
 
 from momentddp.io.series.cells import Kind, kind
 from momentddp.io.series.request import Request
@@ -14,6 +13,7 @@ from momentddp.io.series.request import Request
 MAX_LINE = 100_000
 
 SPACES = " "
+TABS = "\t\t"  # runs of tabs, or of what a spreadsheet has saved in their place
 NONE = "\x1f"  # a separator that does not occur: the file is one column
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, r"\s+": SPACES, "none": NONE}
@@ -23,8 +23,7 @@ _WORDS_WITH_DATES = re.compile(rf'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?
 _ALIGNED = re.compile(r"\S+(?: \S+)*")
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     """Trimmed cells, and the row of the file on which each list of them begins."""
 
     cells: list[list[str]]
@@ -34,18 +33,13 @@ class Rows:
 
 def split_text(text: str, request: Request) -> Rows:
     lines = re.split(r"\r*\n|\r", text)
-    if len(longest := max(lines, key=len)) > MAX_LINE:
-        raise request.error(
-            f"this row is above the limit of {MAX_LINE} characters. A series runs down a column.",
-            lines.index(longest) + 1,
-        )
+    longest = max(lines, key=len)
+    request.limit(len(longest), MAX_LINE, "characters in a row", lines.index(longest) + 1)
     separator = _NAMED.get(request.separator or "", request.separator)
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         separator, lines[0] = separator or declared[1], ""
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise request.error(
-            f"the separator must be one character, 'tab' or 'space': {separator!r}."
-        )
+        raise request.error(f"{request.given('separator')} is not one character, tab or space.")
     if separator is None:
         lines = _unwrapped(lines)
         separator = _separator(lines, request)
@@ -53,10 +47,26 @@ def split_text(text: str, request: Request) -> Rows:
         lines = ["NaN" if line == '""' else line for line in lines]
     if separator == SPACES:
         return Rows(_split_at_spaces(lines), range(1, len(lines) + 1), separator)
-    try:
-        return _split(lines, separator)
-    except csv.Error as error:
-        raise request.error(f"this does not look like a table ({error}).") from None
+    rows = _split(lines, separator)
+    if _is_aligned(rows.cells[:200], separator):
+        return Rows([list(filter(None, row)) for row in rows.cells], rows.numbers, TABS)
+    return rows
+
+
+def _is_aligned(rows: list[list[str]], separator: str) -> bool:
+    """Whether names stand over their values only when a run of separators counts as one."""
+    filled = [{place for place, cell in enumerate(row) if cell} for row in rows]
+    numeric = [Kind.NUMBER in map(kind, row) for row in rows]
+    head = max(range(len(rows[:20])), key=lambda i: 0 if numeric[i] else len(filled[i]))
+    data = [i for i in range(head + 1, len(rows)) if numeric[i]]
+    named, used = filled[head], set().union(*(filled[i] for i in data))
+    if numeric[head] or len(named) < 2 or not used - named:
+        return False
+    as_many = _mostly([len(filled[i]) == len(named) for i in data])
+    if separator == "\t" and any(len(rows[i]) != len(rows[head]) for i in data):
+        return as_many or bool(named - used)
+    # In an even table, a column may just lack its name. Padding also leaves one with nothing.
+    return as_many and bool(set(range(max(named))) - named - used) and bool(used - named - {0})
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -115,27 +125,23 @@ def _within_numbers(lines: list[str], sample: list[str], request: Request) -> st
         return NONE
     if request.decimal == "." or (header and ", " not in header and not one_number):
         return ","
-    raise request.error(
-        f"'{commas[0]}' may be one number with a decimal comma, or two columns. "
-        f"Give {request.spell('decimal', ',')} or {request.spell('separator', ',')}.",
-        next((i + 1 for i, line in enumerate(lines) if line.strip() == commas[0]), None),
-    )
+    row = next((i + 1 for i, line in enumerate(lines) if line.strip() == commas[0]), None)
+    doubt = f"'{commas[0]}' may be one number with a decimal comma, or two columns."
+    raise request.error(doubt, row, decimal=",", separator=",")
 
 
 def _split(lines: list[str], separator: str) -> Rows:
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
-    )
-    cells, numbers = [], [1]
+    parse = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    reader = parse((line + "\n" for line in lines), strict=True)
+    cells, numbers, strip = [], [1], cache(str.strip)  # equal cells share their memory
     try:
         for row in reader:
             if reader.line_num - numbers[-1] > 8:
                 raise csv.Error
-            cells.append([cell.strip() for cell in row])
+            cells.append(list(map(strip, row)))
             numbers.append(reader.line_num + 1)
     except csv.Error:  # a stray quote would swallow the rows after it
-        rows = (next(csv.reader([x], delimiter=separator, skipinitialspace=True)) for x in lines)
-        cells = [[cell.strip() for cell in row] for row in rows]
+        cells = [[cell.strip() for cell in next(parse([line]))] for line in lines]
         return Rows(cells, range(1, len(lines) + 1), separator)
     return Rows(cells, numbers[:-1], separator)
 
@@ -145,10 +151,8 @@ def _split_at_spaces(lines: list[str]) -> list[list[str]]:
     lines = [re.sub(r"^\s*[#%]\s+", "#", line) for line in lines]
     sample = _sample(lines)
     heads = [line for line in lines[:50] if not re.match(r"\s*[-+]?[.,]?\d", line)]
-    chosen = _WORDS_WITH_DATES
-    for pattern in (_WORDS_WITH_DATES, _WORDS, _ALIGNED):
-        widths = Counter(len(pattern.findall(line)) for line in sample).most_common(1)
-        if any(len(pattern.findall(h)) == width > 1 for h in heads for width, _ in widths):
-            chosen = pattern
+    for pattern in (_WORDS_WITH_DATES, _WORDS, _ALIGNED, _WORDS_WITH_DATES):
+        width = mode([len(pattern.findall(line)) for line in sample] or [0])
+        if any(len(pattern.findall(head)) == width > 1 for head in heads):
             break
-    return [[cell.strip('"') for cell in chosen.findall(line)] for line in lines]
+    return [[cell.strip('"') for cell in pattern.findall(line)] for line in lines]
