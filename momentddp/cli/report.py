@@ -11,6 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from momentddp.cli.folder import PAGE_FILE, RESULT_FILE, Folder
 from momentddp.errors import DataError, MomentDDPError
 from momentddp.io.atomic import replacing, write_text
 
@@ -19,9 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from momentddp.model import Model
-
-RESULT_FILE = "result.mddp"
-PAGE_FILE = "report.html"
 
 
 @dataclass(frozen=True)
@@ -64,11 +62,11 @@ def prepare(folder: Path) -> None:
         raise DataError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
 
 
-def write(report: Report, folder: Path, command: str) -> None:
+def write(report: Report, folder: Path, command: str, owner: Folder | None = None) -> None:
     """The result first, because all else can be made from it. No file's failure stops another."""
     from momentddp.io.tables import write_csv
 
-    output = Output(folder)
+    output = Output(folder, owner)
     if report.result is not None:
         with output.file(RESULT_FILE) as path:
             report.result.save(path)
@@ -85,22 +83,29 @@ def write(report: Report, folder: Path, command: str) -> None:
 
 @dataclass(frozen=True)
 class Output:
-    """A folder, with the files written to it and what went wrong with the others."""
+    """A folder, with the files written to it and what went wrong with the others.
+
+    Its `owner` records the files, and keeps them from replacing the user's.
+    """
 
     folder: Path
+    owner: Folder | None = None
     written: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
         name = re.sub(r"[^\w.-]", "_", name)
+        path = self.owner.place(name) if self.owner else self.folder / name
         try:
-            yield self.folder / name
+            yield path
+            if self.owner:
+                self.owner.add(path)
         except Exception as error:
             kind = "" if isinstance(error, MomentDDPError) else f"{type(error).__name__}: "
             self.problems.append(f"{name} could not be made. {kind}{error}")
         else:
-            self.written.append(name)
+            self.written.append(path.name)
 
     def figures(
         self, figures: Mapping[str, Callable[[], Figure]], formats: Sequence[str]

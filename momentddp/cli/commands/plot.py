@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from momentddp.cli import report
+from momentddp.cli.folder import Folder, digest
 from momentddp.errors import DataError
 
 FORMATS = ("png", "pdf", "svg")
@@ -30,16 +31,21 @@ def main(words: list[str], command: str) -> int:
 
     from momentddp.loading import load
 
-    path = args.result / report.RESULT_FILE if args.result.is_dir() else args.result
+    path = Folder.read(args.result).result() if args.result.is_dir() else args.result
     result = load(path)
     figures = result.figures()
     for name in args.figure or ():
         if name not in figures:
             raise DataError(f"{path} has no figure '{name}'. It has: {', '.join(figures)}.")
     # Several results may share a folder, and must not overwrite each other's figures.
-    prefix = "" if args.out or path.name == report.RESULT_FILE else f"{path.stem}_"
-    output = report.Output(args.out or path.parent)
-    report.prepare(output.folder)
+    folder = Folder.read(args.out or path.parent)
+    beside = folder.path.resolve() == path.parent.resolve()
+    other = path.name != folder.result().name
+    prefix = f"{path.stem}_" if beside and (folder.files or not args.out) and other else ""
+    report.prepare(folder.path)
+    if not beside:
+        folder.begin(digest(path))
+    output = report.Output(folder.path, folder)
     print(repr(result))
     output.figures({prefix + name: figures[name] for name in args.figure or figures}, args.format)
     output.finish()

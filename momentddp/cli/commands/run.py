@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from momentddp.cli import report
+from momentddp.cli.folder import Folder
 from momentddp.cli.targets import parse_for_target
 
 
@@ -23,7 +24,9 @@ def main(words: list[str], command: str) -> int:
         report.show(findings)
     finally:  # also when the output goes to a pipe that has closed
         if args.out:
-            report.write(findings, args.out, command)
+            folder = Folder.read(args.out)
+            folder.begin(checkpoint=getattr(args, "checkpoint", None))
+            report.write(findings, args.out, command, folder)
     if findings.figures and not args.out:
         print("Add --out DIR for the figures, the tables and a report.")
     return 130 if findings.interrupted else 0

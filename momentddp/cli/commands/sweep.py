@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from momentddp.cli import report
+from momentddp.cli.folder import SWEEP, SWEEP_STORE, Folder
 from momentddp.cli.sweeps import plan, workers
 from momentddp.cli.sweeps.runs import Outcome, Run, failure, recall, record, result_path
 from momentddp.cli.targets import find_target
@@ -34,8 +35,10 @@ _MEANING = (
 def main(words: list[str], command: str) -> int:
     target, args = _parse(words)
     runs = plan.plan(target.model, args)
-    store = args.out / "runs"
+    store = args.out / SWEEP_STORE
     report.prepare(store)
+    if (folder := Folder.read(args.out)).source != SWEEP:
+        folder.begin(SWEEP)
     outcomes = {
         run.key: found
         for run in runs
@@ -44,7 +47,9 @@ def main(words: list[str], command: str) -> int:
     interrupted = _complete(runs, outcomes, store, args)
     findings = _report(runs, outcomes, store, args.target, interrupted)
     report.show(findings)
-    report.write(findings, args.out, command)
+    folder = Folder.read(args.out)
+    folder.begin(SWEEP)
+    report.write(findings, args.out, command, folder)
     tried = [outcome.complete for outcome in outcomes.values() if not outcome.refused]
     return 130 if interrupted else 0 if tried and all(tried) else 1
 
