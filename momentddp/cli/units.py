@@ -146,7 +146,8 @@ def _statements(
     if not any(map(units_in, texts)):
         for unknown in filter(None, map(_unknown_unit, texts)):
             raise _refusal(line, unknown, target)
-    names = {name for header in line.table.headers for name in header}
+    full = (row for row in line.table.headers if row[line.column] or 2 * row.count("") < len(row))
+    names = {name for row in [*line.table.headers[:1], *full] for name in row}
     for title in (" ".join(title.split()) for title in line.table.titles):
         if title not in names:
             texts += map("".join, re.findall(r"[(\[](.*?)[)\]]|(?:\bin|[uU]nits?:) (\S+)", title))

@@ -132,6 +132,8 @@ def test_speeds_and_megawatts(series):
     assert series("Omega (rpm)\n60\n0", units.angular_speed)[0] == pytest.approx(6.283185)
     with pytest.raises(DataError, match="'m/s'"):
         series("speed (m/s)\n60\n0", units.angular_speed)
+    titled = "Monday,Output (MW),,,\nhour,solar,hydro,gas,wind\n1,0,0,0,3\n2,0,0,0,4\n"
+    assert series(titled, units.power, "--column", "wind").tolist() == [3000, 4000]
     text = "time,wind [kWh]\n2021-01-01 00:00,500\n2021-01-01 00:15,250\n"
     assert series(text, lambda *x: units.power(*x, unit="MW")).tolist() == pytest.approx([2, 1])
 

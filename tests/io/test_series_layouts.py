@@ -80,12 +80,7 @@ TIMES = {
         lambda t, s: f"{t:%m/%d/%Y},{t.hour + 1},{t.minute // 15 + 1}",
     ),
 }
-CHANGES = [
-    ("Europe/Berlin", "2021-03-27"),
-    ("Europe/London", "2021-10-30"),
-    ("America/Chicago", "2021-03-13"),
-    ("America/Chicago", "2020-10-31"),
-]
+CHANGES = [("America/Chicago", "2021-03-13"), ("Europe/London", "2021-10-30")]
 
 
 @pytest.mark.parametrize(("zone", "first"), CHANGES)

@@ -40,8 +40,8 @@ def main(words: list[str], command: str) -> int:
     # Several results may share a folder, and must not overwrite each other's figures.
     folder = Folder.read(args.out or path.parent)
     beside = folder.path.resolve() == path.parent.resolve()
-    other = path.name != folder.result().name
-    prefix = f"{path.stem}_" if beside and (folder.files or not args.out) and other else ""
+    beside = beside and (not args.out or folder.result().name in folder.files)
+    prefix = f"{path.stem}_" if beside and path.name != folder.result().name else ""
     report.prepare(folder.path)
     if not beside:
         folder.begin(digest(path))
