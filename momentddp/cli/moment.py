@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cone", choices=["sos", "sdsos", "dsos"], help="the kind of certificate (default: sos)")
     add("--span", type=int, metavar="N", help="up to N steps with equal data share one polynomial")
     add("--tol", type=float, help="relative gap to stop at (default: 1e-4)")
+    add("--atol", type=float, help="absolute gap to stop at (default: from the cost's terms)")
     add("--max-iterations", type=int, metavar="N", help="default: 200")
     add("--time-limit", type=float, metavar="SECONDS", help="stop then, with the bound so far")
     add("--seed", type=int, help="of the sampled paths (default: 0)")

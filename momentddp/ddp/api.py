@@ -12,7 +12,7 @@ import numpy as np
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver
 from momentddp.ddp.horizon import horizon
-from momentddp.ddp.knowledge import Knowledge
+from momentddp.ddp.knowledge import Knowledge, Obstacle
 from momentddp.ddp.log import Log
 from momentddp.ddp.options import Options
 from momentddp.ddp.published import moment_ddp
@@ -42,6 +42,7 @@ def solve(
     cone: str = "sos",
     span: int = 1,
     tol: float = 1e-4,
+    atol: float | None = None,
     solver_tol: float | None = None,
     max_iterations: int = 200,
     time_limit: float | None = None,
@@ -64,6 +65,8 @@ def solve(
         cone: "sos", or the weaker "sdsos" and "dsos" certificates.
         span: up to this many steps with equal data share one polynomial in state and time.
         tol: the relative gap to stop at.
+        atol: the absolute gap to stop at. By default `tol` / 100 of the size of the cost's terms
+            along the policy's paths, so that an optimum of zero can be reached.
         solver_tol: the conic solver's; by default it follows `tol`. A loose one only weakens.
         max_iterations, time_limit: of this call; the limit is in seconds.
         seed: of the sampled passes. The result for a seed does not depend on the executor.
@@ -76,7 +79,7 @@ def solve(
     """
     began, model = time.time(), checked(m)
     conic = replace(Solver.named(solver), cone=cone)
-    options = Options(method, conic.name, cone, convex_cuts, span, tol)
+    options = Options(method, conic.name, cone, convex_cuts, span, tol, atol)
     if time_limit not in (None, np.inf):
         conic = replace(conic, deadline=began + checks.positive(time_limit, "`time_limit`"))
     if solver_tol is not None:
@@ -108,9 +111,10 @@ def solve(
 
             known = Knowledge.first(relaxation.first_cuts())
             known = carried_over(earlier, known) if earlier else known
+            known.estimate, known.obstacle = None, Obstacle("linear") if relaxation.linear else None
             run = Run(relaxation, known, options, conic, executor, adapts=solver_tol is None)
             run.repeat_splits()
-            result = Driver(run, log, began, checkpoint).drive(_iterations(run, seed), most)
+            result = Driver(run, log, began, checkpoint, seed).drive(_iterations(run, seed), most)
     except Infeasible as proof:
         raise explain(compiler, plan, proof.start) from None
     log.say(verdict(result))

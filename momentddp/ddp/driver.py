@@ -8,16 +8,19 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Row
+from momentddp.ddp.knowledge import Obstacle, Row
 from momentddp.ddp.log import Log
 from momentddp.ddp.result import Result
 from momentddp.ddp.run import Iterations, OutOfTime, Progress, Run
+from momentddp.ddp.wording import verdict
 from momentddp.errors import DataError, SolverError
+
+GRACE = 2.0  # seconds beyond a time limit, or a twentieth of the run, to evaluate the last policy
 
 
 @dataclass
@@ -26,6 +29,7 @@ class Driver:
     log: Log
     began: float
     checkpoint: str | os.PathLike[str] | None
+    seed: int
     _due: float = 0.0
     _interrupted: bool = False
 
@@ -45,9 +49,14 @@ class Driver:
                 raise
             status = "interrupted" if interrupted else "time_limit"
             run.update_bound()
-            self._record(Progress(np.nan, run.known.latest.relaxed_cost))
+            self._record(
+                self._ended(Progress(np.nan, run.known.latest.relaxed_cost, status=status))
+            )
         self._save(status)
-        return self._result(status)
+        result = self._result(status)
+        if run.known.obstacle == Obstacle("contradiction"):
+            warnings.warn(verdict(result), RuntimeWarning, stacklevel=3)
+        return result
 
     def _iterate(self, iterations: Iterations, most: int) -> str:
         run, counts = self.run, self.run.known.counts
@@ -59,26 +68,46 @@ class Driver:
                     raise SolverError(f"{run.failure} Check the model's scale, or lower the order.")
                 status = "stalled"
             solves, failures = counts["solves"], counts["failures"]
-            self._record(step)
             if status != "converged" and time.time() > run.solver.deadline:
-                return "interrupted" if self._interrupted else "time_limit"
-            if status or done == most:
-                return status or "iteration_limit"
+                status = "interrupted" if self._interrupted else "time_limit"
+            elif not status and done == most:
+                status = "iteration_limit"
+            self._record(
+                step if status == step.status else self._ended(replace(step, status=status))
+            )
+            if status:
+                return status
             if time.monotonic() > self._due:
                 self._save("interrupted")
         raise AssertionError("a method ends with a status")
 
+    def _ended(self, step: Progress) -> Progress:
+        """The last row of a run that was cut short, with the gap of the cuts as they now stand."""
+        run = self.run
+        if run.options.method != "auto":
+            return replace(step, gap=run.gap(step.relaxed_cost))
+        if step.status != "interrupted":
+            from momentddp.ddp.stopping import BATCH, Trials, record
+
+            grace = time.time() + max(GRACE, (time.time() - self.began) / 20)
+            run.solver = replace(run.solver, deadline=max(run.solver.deadline, grace))
+            with suppress(OutOfTime, KeyboardInterrupt):
+                record(run, Trials(run, self.seed).evaluate(2 * BATCH))
+        cost = np.nan if run.known.estimate is None else run.known.estimate.cost
+        return replace(step, gap=run.gap(cost), policy_cost=cost)
+
     def _record(self, step: Progress) -> None:
         known, seconds = self.run.known, time.time() - self.began
         number = len(known.history) + 1
-        row = Row(number, known.bound, step.relaxed_cost, step.gap, seconds, step.policy_cost)
+        gap = np.nan if known.obstacle == Obstacle("contradiction") else step.gap
+        row = Row(number, known.bound, step.relaxed_cost, gap, seconds, step.policy_cost)
         known.history.append(row)
         self.log.row(row)
 
     def _result(self, status: str) -> Result:
         run = self.run
         plan, known = run.relaxation.plan, run.known.copy()
-        return Result(run.model, plan, run.options, known, status, run.floor, run.relaxation)
+        return Result(run.model, plan, run.options, known, status, run.relaxation)
 
     def _save(self, status: str) -> None:
         if self.checkpoint is None:

@@ -14,10 +14,15 @@ MIXING = 1e-5  # in all: it is shared between the stages
 
 def horizon(run: Run) -> Iterations:
     relaxed = relax_horizon(run)
-    gap = run.gap(relaxed)
-    yield Progress(
-        gap, relaxed, status="converged" if abs(gap) <= max(run.tol, 1e-6) else "stalled"
-    )
+    if np.isfinite(relaxed) and not run.closes(relaxed):
+        from momentddp.ddp.stopping import measure  # the policy needs IPOPT
+
+        aim = run.allowed
+        measure(run, relaxed)
+        if not run.closes(relaxed) and run.allowed < aim / 3:
+            relaxed = relax_horizon(run)
+    status = "converged" if run.closes(relaxed) else "stalled"
+    yield Progress(run.gap(relaxed), relaxed, status=status)
 
 
 def relax_horizon(run: Run) -> float:
@@ -47,9 +52,6 @@ def relax_horizon(run: Run) -> float:
             if window.violation(solution) > 1e-8:
                 check_feasible(run)
             # Only now is it known how small the optimum is beside the costs on the box.
-            if (
-                abs(run.gap(relaxed)) > run.tol / 4
-                and run.solver_for(window).tolerance < tolerance / 3
-            ):
+            if run.gap(relaxed) > run.tol / 4 and run.solver_for(window).tolerance < tolerance / 3:
                 return relax_horizon(run)
     return relaxed

@@ -35,6 +35,22 @@ class Split(NamedTuple):
     ahead: bool
 
 
+class Estimate(NamedTuple):
+    """The policy's cost, minimising. It is exact if no `paths` were sampled for it."""
+
+    cost: float
+    stderr: float
+    paths: int
+    floor: float  # that its gap is relative to at least
+
+
+class Obstacle(NamedTuple):
+    """What keeps the gap open, as a key of `wording.ADVICE`; and which variables are too wide."""
+
+    cause: str
+    wide: tuple[str, ...] = ()
+
+
 @dataclass
 class Knowledge:
     """Dropped cuts are kept as `retired`, because earlier cuts' certificates may rest on them."""
@@ -48,6 +64,8 @@ class Knowledge:
     splits: list[Split] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
+    estimate: Estimate | None = None
+    obstacle: Obstacle | None = None
 
     @staticmethod
     def first(values: list[CostToGo]) -> Knowledge:
@@ -68,6 +86,8 @@ class Knowledge:
             list(self.splits),
             list(self.history),
             self.counts.copy(),
+            self.estimate,
+            self.obstacle,
         )
 
     def converted(self, fresh: Knowledge) -> Knowledge:

@@ -16,12 +16,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentddp.ddp.magnitudes import cost_size
 from momentddp.ddp.run import Run
 from momentddp.ddp.simulating import situation
 from momentddp.model import Discrete
 from momentddp.model.model import own_column
-from momentddp.policy.feasibility import possible_noise
+from momentddp.policy.feasibility import advance, possible_noise
 from momentddp.policy.lookahead import Decision, LookAhead
+from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, Window
 from momentddp.relaxation.putinar import certified_cuts
@@ -40,9 +42,9 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
     found: list[Decision] = []
     for window, solution in _relaxations(run, stage, state, noise):
         least = float(certified_cuts(window, solution)[0] @ window.incoming)
-        points, flat = _points(window, solution)
+        points, flat = candidates(window, solution)
         polished = [policy.polish(stage, state, noise, point) for point in points]
-        found = [d for d in polished if d.value <= least + 1e-5 * max(abs(least), window.scale)]
+        found = [d for d in polished if _attains(run, stage, state, noise, d, least)]
         if flat and len(found) == len(polished):
             break
     else:
@@ -52,11 +54,14 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
                 "there may be more minimisers than these."
                 if found
                 else "no minimiser is proven. "
-                "Raise the order, or take the policy's decision from decide()."
+                "Raise the order, narrow any wide bounds, or take the policy's decision from decide()."
             ),
             stacklevel=3,
         )
     width = (run.plant.upper - run.plant.lower)[stage, len(state) :]
+    # Points are told apart by their own size, however wide the box.
+    offsets = [np.abs(d.controls - policy.numeric.origin[len(state) :]) for d in found]
+    width = np.minimum(width, np.max([np.ones(len(width)), *offsets], axis=0))
     distinct: list[Decision] = []
     for decision in sorted(found, key=lambda d: (d.controls / (width + 1e-300)).round(4).tolist()):
         if not any(
@@ -75,6 +80,21 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
         ],
         columns=names,
     )
+
+
+def _attains(
+    run: Run, stage: int, state: Array, noise: Array, decision: Decision, least: float
+) -> bool:
+    """Whether a decision costs the certified least, to a share of that or of the cost's terms."""
+    if np.isinf(decision.value):
+        return False
+    numeric = run.plant.numeric
+    drawn = possible_noise(numeric, stage, noise)[:1]
+    move = advance(numeric, stage, state, decision.controls, drawn)
+    states, costs = np.stack([state[None], move.state], axis=1), np.array([[decision.value, 0]])
+    path = Trajectories(states, decision.controls[None, None], drawn[None], costs, np.array([-1]))
+    size = cost_size(numeric, path, np.ones(1), stage)
+    return decision.value - least <= max(1e-5 * abs(decision.value), 1e-6 * size)
 
 
 def _violation(
@@ -116,7 +136,7 @@ def _relaxations(
             yield window, solution
 
 
-def _points(window: Window, solution: Solution) -> tuple[list[Array], bool]:
+def candidates(window: Window, solution: Solution) -> tuple[list[Array], bool]:
     """The controls at each measure's atoms, or else at its mean; and whether all were flat."""
     model, table = window.relaxation.model, window.relaxation.compiler.running.table
     controls, points, flat = slice(len(model.states), len(model.variables)), [], True

@@ -19,6 +19,7 @@ class Options:
     convex_cuts: bool
     span: int
     tol: float
+    atol: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice(self.method, "`method`", METHODS)
@@ -27,6 +28,7 @@ class Options:
             convex_cuts=checks.flag(self.convex_cuts, "`convex_cuts`"),
             span=checks.count(self.span, "`span`"),
             tol=checks.nonnegative(self.tol, "`tol`"),
+            atol=None if self.atol is None else checks.nonnegative(self.atol, "`atol`"),
         )
         if self.span > 1 and self.convex_cuts:
             raise ModelError("`span` and `convex_cuts` cannot be combined. Choose one.")

@@ -27,9 +27,14 @@ def moment_ddp(run: Run) -> Iterations:
         run.update_bound()
         relaxed = forward(run, stages, built)
         least = np.fmin(least, relaxed)
-        gaps.append(run.gap(least))
+        gaps.append(abs(least - run.bound))
         flat = len(gaps) > PATIENCE and not gaps[-1] < 0.99 * gaps[-PATIENCE]
-        status = "converged" if run.gap(relaxed) <= run.tol else "stalled" if flat else None
+        tiny = not run.size and max(abs(relaxed), abs(run.bound)) < 1e-6 * relaxation.spread
+        if (flat or tiny) and np.isfinite(relaxed) and not run.closes(relaxed):
+            from momentddp.ddp.stopping import measure  # the policy needs IPOPT
+
+            measure(run, relaxed)
+        status = "converged" if run.closes(relaxed) else "stalled" if flat else None
         yield Progress(run.gap(relaxed), relaxed, status=status)
 
 

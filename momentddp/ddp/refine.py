@@ -20,7 +20,8 @@ from polynomials import Array, Polynomial
 
 MAX_BRANCHES = 48  # of an outcome
 MAX_MOMENTS = 1200  # of an outcome, over its branches
-MAX_CELLS = 32
+CELLS = 32  # of continuous noise; more only while halving them pays
+MAX_CELLS = 2048  # over all the stages
 SHARE = 0.02  # of the widest spread, from which a branch is worth halving
 
 
@@ -82,15 +83,29 @@ def _spreads(
         )
 
 
-def refine_noise(run: Run) -> bool:
-    """Cut the continuous noise into more cells, if there is any and they are still few."""
-    continuous = sum(
-        any(isinstance(law, Continuous) for law in noise.laws) for noise in run.model.noises
-    )
-    cells, old = run.known.cells * 2**continuous, run.relaxation
-    stages = old.compiler.stages(cells) if continuous and cells <= MAX_CELLS else None
-    if stages is None:
-        return False
-    run.relaxation = Relaxation(old.compiler, stages, old.plan, old.convex)
-    run.known.cells, run.known.splits = cells, []
-    return True
+class NoiseRefiner:
+    """Cuts the continuous noise into more cells, while they are few or that narrows the gap."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self._before = run, (np.inf, 0.0)  # the bound and the gap at the last halving
+        self._factor = 2 ** sum(
+            any(isinstance(law, Continuous) for law in noise.laws) for noise in run.model.noises
+        )
+
+    @property
+    def pays(self) -> bool:
+        """Whether the last halving closed a quarter of the gap, and there is room for another."""
+        run, (bound, gap) = self.run, self._before
+        room = run.known.cells * self._factor * run.relaxation.horizon <= MAX_CELLS
+        return room and run.bound - bound > gap / 4
+
+    def refine(self, gap: float) -> bool:
+        run, old = self.run, self.run.relaxation
+        cells = run.known.cells * self._factor
+        wanted = self._factor > 1 and (cells <= CELLS or self.pays)
+        stages = old.compiler.stages(cells) if wanted else None
+        if stages is None:
+            return False
+        run.relaxation = Relaxation(old.compiler, stages, old.plan, old.convex)
+        run.known.cells, run.known.splits, self._before = cells, [], (run.bound, gap)
+        return True

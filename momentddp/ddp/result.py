@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from html import escape
@@ -12,7 +13,7 @@ import numpy as np
 import sympy
 
 from momentddp.ddp import saving, wording
-from momentddp.ddp.knowledge import Knowledge, Row
+from momentddp.ddp.knowledge import Estimate, Knowledge, Obstacle, Row
 from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
 from momentddp.errors import ModelError
@@ -21,6 +22,7 @@ from momentddp.reductions.numeric import state_array
 from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Plan, Relaxation
 from momentddp.relaxation.cuts import CostToGo
+from momentddp.results.simulation import Simulation, relative_gap
 from momentddp.solvers import Solver
 from polynomials import Array, Basis, Polynomial
 from polynomials.symbolic import to_sympy
@@ -31,7 +33,6 @@ if TYPE_CHECKING:
 
     from momentddp.io.archive import Archive
     from momentddp.relaxation.certificate import Certificate
-    from momentddp.results.simulation import Simulation
 
 
 class Result:
@@ -48,7 +49,6 @@ class Result:
         options: Options,
         known: Knowledge,
         status: str,
-        floor: float,
         relaxation: Relaxation | None = None,
     ) -> None:
         self.model, self.status = model, status
@@ -58,7 +58,7 @@ class Result:
             plan.cut_degree,
             plan.sparse,
         )
-        self._plan, self._options, self._known, self._floor = plan, options, known, floor
+        self._plan, self._options, self._known = plan, options, known
         self._relaxation = relaxation
         self._plant: Any = None  # kept, because it holds the policy's compiled programs
 
@@ -66,6 +66,27 @@ class Result:
     def bound(self) -> float:
         """No policy does better on average: a lower bound, or an upper one when maximising."""
         return self.model.sense * self._known.bound + 0.0
+
+    @property
+    def cost(self) -> float:
+        """The policy's expected cost on the true model: exact, or an unbiased estimate.
+
+        "auto" evaluates it as it goes. For the other methods, that is done when first asked for.
+        """
+        return self.model.sense * self._estimate().cost + 0.0
+
+    @property
+    def gap(self) -> float:
+        """How far `cost` is from `bound`, relatively; NaN if an exact cost beats the bound."""
+        estimate = self._estimate()
+        if self._known.obstacle == Obstacle("contradiction"):
+            return np.nan
+        return abs(relative_gap(estimate.cost, self._known.bound, 1, estimate.floor))
+
+    @property
+    def seconds(self) -> float:
+        """What the run took, with those that it resumed."""
+        return self._known.latest.seconds
 
     @property
     def relaxed_cost(self) -> float:
@@ -215,11 +236,13 @@ class Result:
         from momentddp.io import archive
 
         meta, arrays = saving.flatten(self._known)
+        setup = asdict(self._options)
         meta |= {
             "plan": asdict(self._plan),
-            "setup": asdict(self._options),
+            "atol": setup.pop("atol"),  # older readers know no such option
+            "setup": setup,
             "status": self.status,
-            "floor": self._floor,
+            "floor": self._known.estimate.floor if self._known.estimate else 0.0,
         }
         archive.write(path, "ddp", self.model, meta, arrays)
 
@@ -242,6 +265,20 @@ class Result:
         )
         table = "</tr><tr>".join(rows)
         return f"<table><tr>{table}</tr></table><p>{escape(wording.verdict(self))}</p>"
+
+    def _estimate(self) -> Estimate:
+        known = self._known
+        if known.estimate is None:
+            from momentddp.ddp.stopping import EVIDENCE, Trials, record
+
+            run = self._run()
+            record(run, Trials(run, 0).evaluate(EVIDENCE))
+            known.estimate = run.known.estimate
+            if run.known.obstacle == Obstacle("contradiction"):
+                known.obstacle = run.known.obstacle
+                warnings.warn(wording.verdict(self), RuntimeWarning, stacklevel=3)
+        assert known.estimate is not None
+        return known.estimate
 
     def _symbolic(self, stage: int, rows: Array) -> list[sympy.Expr]:
         value = self.cost_to_go(stage)
@@ -289,6 +326,5 @@ def restore(saved: Archive) -> Result:
     ) * len(plan.cliques):
         raise ValueError("the relaxation does not match the model")
     known = saving.unflatten(plan, (model.horizon or 0) + 1, meta, saved.arrays)
-    return Result(
-        model, plan, Options(**meta["setup"]), known, str(meta["status"]), float(meta["floor"])
-    )
+    options = Options(**meta["setup"], atol=meta.get("atol"))
+    return Result(model, plan, options, known, str(meta["status"]))

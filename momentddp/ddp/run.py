@@ -31,6 +31,7 @@ from polynomials import Array
 from polynomials.rounding import EPSILON
 
 TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
+NEGLIGIBLE = 0.01  # the share of its terms below which a cost's tolerance stops shrinking
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Run:
         self.failure = ""  # the solvers' latest
         self.losses: deque[float] = deque(maxlen=50)  # from the latest SDPs' values to their cuts'
         self.checked = False  # whether the costless relaxation has been tried
+        self.size = 0.0  # of the cost's terms along the policy's paths, once that is known
 
     @cached_property
     def plant(self) -> Any:
@@ -104,16 +106,37 @@ class Run:
         return self.known.bound
 
     @property
-    def floor(self) -> float:
-        """Gaps are relative to at least this, so that an optimum of zero can be reached."""
-        return (
-            1e-3 * self.relaxation.spread
-            if abs(self.bound) < 1e-6 * self.relaxation.spread
-            else 0.0
-        )
+    def atol(self) -> float:
+        given = self.options.atol
+        return NEGLIGIBLE * self.tol * self.size if given is None else given
+
+    def closes(self, cost: float, margin: float = 0.0) -> bool:
+        """Whether a cost, give or take a margin, is within `tol` or `atol` of the bound."""
+        allowed = max(self.tol * max(abs(cost), abs(self.bound)), self.atol)
+        return bool(np.isfinite(cost) and abs(cost - self.bound) + margin <= allowed)
+
+    def floor(self, cost: float) -> float:
+        """What a gap is relative to, if the cost and the bound are both zero beside its terms."""
+        floor = NEGLIGIBLE * self.size
+        return floor if max(abs(cost), abs(self.bound)) <= max(self.tol, 1e-4) * floor else 0.0
 
     def gap(self, cost: float) -> float:
-        return relative_gap(cost, self.bound, 1, self.floor)
+        """The distance from a cost to the bound, relatively."""
+        return abs(relative_gap(cost, self.bound, 1, self.floor(cost)))
+
+    @property
+    def allowed(self) -> float:
+        """The absolute gap that solvers and passes aim at. It steers the work, and no status."""
+        size, spread = abs(self.bound), self.relaxation.spread
+        if size < 1e-6 * spread:
+            size = max(size, NEGLIGIBLE * self.size) if self.size else 1e-3 * spread
+        return max(self.tol * size, self.options.atol or 0.0)
+
+    @property
+    def resolution(self) -> float:
+        """A gap that the solver's own errors, over all the stages, would explain."""
+        loss = float(np.nanmedian(self.losses)) if self.losses else 0.0
+        return 4 * self.relaxation.horizon * loss
 
     def update_bound(self) -> None:
         split = self.options.method == "auto"  # the others report the best single cut, as published
@@ -134,7 +157,7 @@ class Run:
         """On a box far larger than the optimum needs, the usual tolerance costs more than `tol`."""
         if not self.adapts or window.costless:
             return self.solver
-        allowed = 0.02 * self.tol * max(abs(self.bound), self.floor) / self.relaxation.horizon
+        allowed = 0.02 * self.allowed / self.relaxation.horizon
         tolerance = np.clip(allowed / window.scale, 1e-12, self.solver.tolerance)
         return replace(self.solver, tolerance=float(tolerance))
 

@@ -1,32 +1,27 @@
-"""The horizon's cuts, then passes from sampled states, until the evidence says to stop.
+"""The horizon's cuts, then passes from the policy's states, until its cost meets the bound.
 
-The evidence is the Bellman residual along the policy's own paths,
-
-    δ_t = E[cost + γ V_{t+1}(next state)] - V_t(state) >= 0,
-
-where V is the largest cut. Its discounted sum has the gap between the policy and the bound as its
-mean, and none of the noise of the costs themselves. Cuts are made where it is large.
+Evaluating the policy gives the Bellman residual at each state of its paths. The residuals add up to
+the gap, and cuts are made where they are large.
 """
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
-from momentddp.ddp.bound import estimated_mean
+from momentddp.ddp.evaluation import Evaluation
 from momentddp.ddp.horizon import relax_horizon
-from momentddp.ddp.refine import refine_branches, refine_noise
-from momentddp.ddp.run import Iterations, OutOfTime, Progress, Run
-from momentddp.parallel import spread
+from momentddp.ddp.knowledge import Obstacle
+from momentddp.ddp.refine import NoiseRefiner, refine_branches
+from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.ddp.stopping import BATCH, EVIDENCE, Trend, Trials, contradicted, converged, record
 from momentddp.policy.lookahead import LookAhead
-from momentddp.policy.rollout import Scenarios, draw, rollout
+from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
-BATCH = 4  # paths in an iteration; fixed, so that results do not depend on the workers
-EVIDENCE = 32  # paths that must agree before a random problem is called converged
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
 
@@ -36,39 +31,68 @@ class Path:
     """`targets[t]` is the policy's value at `states[t]`; `dead_end` is the stage without a move."""
 
     states: Array
+    residuals: Array
     targets: Array
     dead_end: int | None
 
 
+@dataclass(frozen=True)
+class Incumbent:
+    """The values of the policy whose exact cost is the least so far."""
+
+    values: list[CostToGo]
+    evaluation: Evaluation
+
+
 def sampled_ddp(run: Run, seed: int) -> Iterations:
-    model, history = run.model, run.known.history
-    relaxed = run.known.latest.relaxed_cost
-    if np.isnan(relaxed) or np.isnan(run.known.moments[0, 0]):
+    known = run.known
+    relaxed = known.latest.relaxed_cost
+    if np.isnan(relaxed) or np.isnan(known.moments[0, 0]):
         relaxed = relax_horizon(run)
         yield Progress(np.nan, relaxed)
         survey(run)
-    random = bool(model.noises) or any(law.support[0] < law.support[1] for law in run.laws)
-    evidence = Evidence(run, random)
-    for iteration in count(len(history)):
-        # Consecutive iterations take their paths from one Latin hypercube.
-        block, part = divmod(iteration, EVIDENCE // BATCH)
-        scenarios = draw(model, EVIDENCE, np.random.default_rng([seed, block]))
-        policy = LookAhead(run.plant, list(run.known.values))
-        chosen = range(part * BATCH, (part + 1) * BATCH) if random else [0]
-        quick = run.relaxation.linear or not evidence.loose
-        tasks = [(policy, scenarios[[i]], quick, run.solver.deadline) for i in chosen]
-        paths = spread(run.executor, follow, tasks)
-        residuals = np.array([_residuals(run, path) for path in paths])
-        cost = evidence.weigh(residuals.sum(axis=1))
-        if evidence.converged:
-            yield Progress(run.gap(cost), relaxed, cost, "converged")
+    trials, trend, refiner = Trials(run, seed), Trend(run), NoiseRefiner(run)
+    recent: deque[Evaluation] = deque(maxlen=min(trend.idle, trend.slow))
+    best: Incumbent | None = None
+
+    def progress(evaluation: Evaluation, status: str | None = None) -> Progress:
+        record(run, evaluation)
+        return Progress(run.gap(evaluation.cost), relaxed, evaluation.cost, status)
+
+    for iteration in count(len(known.history)):
+        stalling = bool(trend.costs) and trend.stalled
+        quick = run.relaxation.linear or not trend.loose
+        evaluation = trials.test((8 if stalling else 2) * EVIDENCE, quick)
+        if evaluation.exact and (best is None or evaluation.cost <= best.evaluation.cost):
+            best = Incumbent(list(known.values), evaluation)
+        if best is not None and converged(run, best.evaluation) and _reinstate(run, best.values):
+            evaluation = best.evaluation
+        if converged(run, evaluation):
+            yield progress(evaluation, "converged")
+        if contradicted(run, evaluation):
+            yield progress(evaluation, "stalled")
+        recent.append(evaluation)
+        paths = _worst_paths(run, evaluation, trials.rng)
+        if stalling:
+            # The latest policies differ little, so their paths are pooled.
+            whole = Evaluation.pooled([e for e in recent if e.exact == evaluation.exact])
+            if not run.closes(whole.cost) and not run.closes(evaluation.cost):
+                last = progress(whole, "stalled")
+                if known.obstacle == Obstacle("relaxation") and _policy_at_fault(run, paths, best):
+                    known.obstacle = Obstacle("policy")
+                yield last
+            if len(evaluation.costs) > EVIDENCE:  # too costly to try again at once
+                trend.forget()
+
         fenced = [run.fence_path(p.states, p.dead_end) for p in paths if p.dead_end is not None]
-        gain = backward(run, paths, residuals, MIXINGS[iteration % 2], evidence.loose)
+        refine = trend.loose and not refiner.pays
+        gain = backward(run, paths, MIXINGS[iteration % 2], refine)
         run.update_bound()
-        evidence.record(gain, any(fenced))
-        if evidence.loose and refine_noise(run):
-            evidence.forget()
-        yield Progress(run.gap(cost), relaxed, cost, evidence.verdict())
+        residual = float(np.mean([path.residuals.sum() for path in paths]))
+        trend.add(evaluation, residual, np.inf if any(fenced) else gain)
+        if trend.loose and refiner.refine(residual):
+            trend.forget()
+        yield progress(evaluation)
 
 
 def survey(run: Run) -> None:
@@ -82,45 +106,10 @@ def survey(run: Run) -> None:
     run.update_bound()
 
 
-def follow(policy: LookAhead, scenario: Scenarios, quick: bool, deadline: float) -> Path:
-    """Run the policy along one scenario, valuing every observed outcome on the way."""
-    targets = np.full(len(policy.values), np.nan)
-
-    def decide(t: int, states: Array, noise: Array) -> Array:
-        if time.time() > deadline:
-            raise OutOfTime
-        weights, outcomes = policy.plant.nodes(t, True)
-        controls, rule = (
-            policy.responses(t, states[0], outcomes, quick),
-            policy.plant.nodes(t, False),
-        )
-        targets[t] = (
-            np.inf
-            if controls is None
-            else weights @ policy.mean_cost(t, states[0], controls, outcomes, rule)
-        )
-        return policy(t, states, noise)
-
-    numeric = policy.plant.numeric
-    trajectory = rollout(numeric, decide, scenario)
-    targets[-1] = numeric.model.sense * trajectory.costs[0, -1]
-    ends = [*np.flatnonzero(np.isinf(targets)), *trajectory.failed_at[trajectory.failed_at >= 0]]
-    return Path(trajectory.states[0], targets, int(min(ends)) if ends else None)
-
-
-def _residuals(run: Run, path: Path) -> Array:
-    """The discounted δ_t. The last decision sees the true terminal cost, and leaves none."""
-    values = run.known.values[:-1]
-    if path.dead_end is not None:
-        return np.full(len(values), np.inf)
-    below = [value(state) for value, state in zip(values, path.states, strict=False)]
-    return (path.targets[:-1] - below) * run.model.discount ** np.arange(len(values))
-
-
-def backward(run: Run, paths: list[Path], residuals: Array, mixing: float, refine: bool) -> float:
+def backward(run: Run, paths: list[Path], mixing: float, refine: bool) -> float:
     """Cut at the paths' states, where enough residual lies ahead. Returns the mean gain there."""
-    known, relaxation = run.known, run.relaxation
-    small = 0.1 * run.tol * max(abs(run.bound), run.floor)
+    known, relaxation, small = run.known, run.relaxation, 0.1 * run.allowed
+    residuals = np.array([path.residuals for path in paths])
     ahead = np.cumsum(np.maximum(residuals, 0)[:, ::-1], axis=1)[:, ::-1]
     gains = np.zeros(len(paths))
     degree = 1 if relaxation.linear else None  # this is then SDDP, whose affine cuts are exact
@@ -155,74 +144,46 @@ def backward(run: Run, paths: list[Path], residuals: Array, mixing: float, refin
     return float(gains.mean())
 
 
-class Evidence:
-    """What the iterations so far say of the gap, and of the chance of closing it."""
+def _worst_paths(run: Run, evaluation: Evaluation, rng: np.random.Generator) -> list[Path]:
+    """A batch of the evaluated paths: dead ends first, then drawn by their shares of the gap."""
+    shares = evaluation.weights * np.maximum(evaluation.residuals.sum(axis=1), 0)
+    chosen = np.argsort(-shares / rng.exponential(size=len(shares)), kind="stable")[:BATCH]
+    model, trajectories, dead_ends = run.model, evaluation.paths, evaluation.dead_ends
+    discounts = np.maximum(model.discount ** np.arange(run.relaxation.horizon), 1e-300)
+    paths = []
+    for i in np.sort(chosen):
+        states, residuals = trajectories.states[i], evaluation.residuals[i]
+        below = [value(state) for value, state in zip(run.known.values, states[:-1], strict=False)]
+        targets = np.r_[below + residuals / discounts, model.sense * trajectories.costs[i, -1]]
+        paths.append(Path(states, residuals, targets, None if dead_ends[i] < 0 else dead_ends[i]))
+    return paths
 
-    def __init__(self, run: Run, random: bool) -> None:
-        self.run, self.random = run, random
-        self.span = EVIDENCE // BATCH if random else 1
-        self.costs: list[float] = []  # each iteration's estimate of the policy's cost
-        self.gaps: list[float] = []  # and of its distance from the cuts
-        self.gains: list[float] = []
-        self.bounds: list[float] = []
-        self.mean = -np.inf
 
-    def weigh(self, residuals: Array) -> float:
-        """Take in an iteration's paths, and return the estimate of the policy's cost."""
-        self.mean = estimated_mean(self.run.known.values[0], self.run.laws)
-        self.gaps.append(float(residuals.mean()))
-        self.costs.append(self.mean + self.gaps[-1])
-        return self.costs[-1]
+def _reinstate(run: Run, values: list[CostToGo]) -> bool:
+    """Go back to an earlier policy. The first stage's cuts, which give the bound, all stay."""
+    known = run.known
+    if any(old.fences is not new.fences for old, new in zip(values, known.values, strict=True)):
+        return False
+    for t in range(1, len(values)):
+        if known.values[t] is not values[t]:
+            known.retired[t] = known.all_cuts(t).cuts
+            known.values[t] = replace(known.values[t], cuts=values[t].cuts)
+    return True
 
-    def record(self, gain: float, fenced: bool) -> None:
-        self.gains.append(np.inf if fenced else gain)
-        self.bounds.append(self.run.bound)
 
-    def forget(self) -> None:
-        self.gains.clear()
-        self.bounds.clear()
+def _policy_at_fault(run: Run, paths: list[Path], best: Incumbent | None) -> bool:
+    """Whether an earlier policy, or a stage's own moments, show much better decisions."""
+    from momentddp.ddp.minimizers import candidates
 
-    @property
-    def resolution(self) -> float:
-        """A gap that the solver's own errors, over all the stages, would explain."""
-        losses = self.run.losses
-        return 4 * self.run.relaxation.horizon * float(np.nanmedian(losses)) if losses else 0.0
-
-    @property
-    def converged(self) -> bool:
-        recent = self.gaps[-self.span :]
-        margin = np.std(recent) / np.sqrt(self.span) if np.isfinite(recent).all() else np.inf
-        return (
-            len(recent) == self.span
-            and self.run.gap(float(self.mean + np.mean(recent) + margin)) <= self.run.tol
-        )
-
-    @property
-    def loose(self) -> bool:
-        """Whether new cuts lately removed little of the residual, so the relaxation is to blame."""
-        if len(self.gains) < 2:
-            return False
-        gap = float(np.mean(self.gaps[-2:]))
-        wide = self.run.gap(self.run.bound + gap) > self.run.tol and self.resolution < gap < np.inf
-        return bool(wide and np.mean(self.gains[-2:]) < 0.3 * gap)
-
-    def verdict(self) -> str | None:
-        """Stalled, once many iterations have closed a negligible share of the gap."""
-        cost = float(np.mean(self.costs[-self.span :])) if self.random else min(self.costs)
-        gap, status = cost - self.run.bound, "stalled"
-        if not self.random and self.run.gap(cost) <= self.run.tol:
-            status = "converged"  # an earlier plan proves the bound, though the policy has left it
-        idle, slow = (8, 12) if self.random else (6, 20)
-        if self.random and self.run.relaxation.plan.sparse:
-            slow = 4  # it has many states, where single points teach little, and is not refined
-        if not np.isfinite(gap):
-            return status if len(self.gains) >= idle and max(self.gains[-idle:]) <= 0 else None
-        if len(self.gains) >= idle and (
-            np.mean(self.gains[-idle:]) < 1e-3 * gap or gap < self.resolution
-        ):
-            return status
-        return (
-            status
-            if len(self.bounds) > slow and self.bounds[-1] - self.bounds[-1 - slow] < 0.05 * gap
-            else None
-        )
+    assert run.known.estimate is not None
+    if best is not None and best.evaluation.cost < (run.known.estimate.cost + run.bound) / 2:
+        return True
+    if any(noise.observed for noise in run.model.noises):
+        return False
+    path = max(paths, key=lambda path: path.residuals.max())
+    t, noise = int(path.residuals.argmax()), np.full(len(run.model.noise_symbols), np.nan)
+    state, policy = path.states[t], LookAhead(run.plant, run.known.values)
+    (solved,) = run.solve_stage(run.stage_windows(t), [run.relaxation.moments_at(state)])
+    points = [point for _, window, solution in solved for point in candidates(window, solution)[0]]
+    least = min((policy.polish(t, state, noise, point).value for point in points), default=np.inf)
+    return bool(least < (path.targets[t] + run.known.values[t](state)) / 2)

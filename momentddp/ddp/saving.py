@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Knowledge, Row, Split
+from momentddp.ddp.knowledge import Estimate, Knowledge, Obstacle, Row, Split
 from momentddp.relaxation import Plan
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, Basis
@@ -32,7 +32,8 @@ def flatten(known: Knowledge) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     for name, parts in ragged.items():
         arrays[name], arrays[f"{name}_counts"] = np.vstack(parts), np.array([len(p) for p in parts])
-    return {"bound": known.bound, "cells": known.cells, "counts": dict(known.counts)}, arrays
+    meta = {"bound": known.bound, "cells": known.cells, "counts": dict(known.counts)}
+    return meta | {"estimate": known.estimate, "obstacle": known.obstacle}, arrays
 
 
 def unflatten(
@@ -56,6 +57,7 @@ def unflatten(
 
     center, radius = (arrays[name].reshape(plan.states) for name in ("center", "radius"))
     pairs = zip(parts("cuts", len(basis), 1), parts("fences", len(basis)), strict=True)
+    estimate, obstacle = meta.get("estimate"), meta.get("obstacle")
     return Knowledge(
         values=[CostToGo(basis, center, radius, cuts, fences) for cuts, fences in pairs],
         moments=arrays["moments"].reshape(stages, len(basis)).copy(),
@@ -69,4 +71,6 @@ def unflatten(
         ],
         history=[Row(int(row[0]), *row[1:]) for row in arrays["history"].tolist()],
         counts=Counter(meta["counts"]),
+        estimate=Estimate._make(map(float, estimate)) if estimate else None,
+        obstacle=Obstacle(str(obstacle[0]), tuple(map(str, obstacle[1]))) if obstacle else None,
     )

@@ -7,63 +7,78 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.ddp.bound import certified_mean, estimated_mean
+from momentddp.ddp.bound import certified_mean
 from momentddp.ddp.diagnosis import explain
+from momentddp.ddp.evaluation import SMALL_TREE, Evaluation, Sample, policy_cost
+from momentddp.ddp.magnitudes import cost_size
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import ModelError, SolverError
 from momentddp.model import Model, checks
-from momentddp.parallel import spread
 from momentddp.policy.lookahead import LookAhead
-from momentddp.policy.rollout import Scenarios, Trajectories, draw, rollout, start_laws
+from momentddp.policy.rollout import draw, rollout, start_laws
+from momentddp.policy.variates import Effort
 from momentddp.reductions.numeric import by_name
 from momentddp.results.simulation import Simulation
 from polynomials import Array
 
-CHUNK = 8  # paths in one task
+OUTCOMES = 32  # of observed noise, up to which a state's control variate decides them all
+DEAD_ENDS = 8  # that one round learns from
 LESSONS = 50  # rounds of feasibility cuts that a simulation may add
 
 
 def simulate(
     run: Run, n: int, seed: int, initial: Any, lookahead: int, recorded: Any
 ) -> Simulation:
-    model, first = run.model, run.known.values[0]
+    model, rng = run.model, np.random.default_rng(seed)
     laws = start_laws(model, initial)
-    scenarios = draw(model, n, np.random.default_rng(seed), initial=initial, recorded=recorded)
+    scenarios = draw(model, n, rng, initial=initial, recorded=recorded)
+    sample = Sample(scenarios, np.ones(n), rng.integers(2**62, size=n))
+    names = [symbol.name for symbol in model.noise_symbols]
+    replayed = tuple(by_name({} if recorded is None else recorded, names, "noise"))
+    # A recorded series follows no law, so neither the tree nor the bound says anything of it.
+    effort = None if replayed else Effort(OUTCOMES)
+    decisions = 0 if replayed else max(SMALL_TREE, 2 * n * run.relaxation.horizon)
     for _ in range(LESSONS):
         # A dead end teaches the policy a feasibility cut. All paths then start again, so that one
         # policy has made them all.
-        paths = _rollout(run, scenarios, lookahead)
-        failed = np.flatnonzero(paths.failed_at >= 0)[:CHUNK]
-        try:
-            learned = [run.fence_path(paths.states[i], paths.failed_at[i]) for i in failed]
-        except Infeasible as proof:
-            raise explain(
-                run.relaxation.compiler, run.relaxation.plan, proof.start, initial is not None
-            ) from None
-        if not any(learned):
+        policy = LookAhead(run.plant, list(run.known.values), lookahead)
+        found = policy_cost(run, policy, laws, sample, effort, decisions)
+        if not _learn(run, found, initial is not None):
             break
-    if len(failed):
+    if np.isinf(found.cost):
         warnings.warn(
-            f"The policy found no feasible move at stage {paths.failed_at[failed].min()} on some "
+            f"The policy found no feasible move at stage {found.dead_ends[found.dead_ends >= 0].min()} on some "
             "paths, whose cost is infinite. Raise lookahead or the order. If a constraint is not "
             "affine in continuous unobserved noise, it is imposed on a grid: give it a margin.",
             stacklevel=3,
         )
-    bound = run.bound if initial is None else certified_mean(first, laws)
-    random = any(law.support[0] < law.support[1] for law in laws)
-    luck = first(scenarios.starts) - estimated_mean(first, laws) if random else 0.0
-    return Simulation(model, paths, model.sense * bound, model.sense * luck, run.floor)
+    if initial is not None:
+        run.known.bound = certified_mean(run.known.values[0], laws)
+    run.size = cost_size(run.plant.numeric, found.paths, found.weights)
+    bound = np.nan if replayed else model.sense * run.bound
+    facts: dict[str, Any] = {
+        "floor": run.floor(found.cost),
+        "certified": True,
+        "replayed": replayed,
+    }
+    if found.exact:
+        paths = rollout(run.plant.numeric, policy, scenarios)
+        return Simulation(model, paths, bound, expected=model.sense * found.cost + 0.0, **facts)
+    totals = np.where(found.paths.failed_at < 0, found.paths.totals(model), 0)
+    return Simulation(model, found.paths, bound, totals - model.sense * found.costs, **facts)
 
 
-def _rollout(run: Run, scenarios: Scenarios, lookahead: int) -> Trajectories:
-    policy, count = LookAhead(run.plant, list(run.known.values), lookahead), len(scenarios.starts)
-    size = (
-        count
-        if run.executor is None or not (np.ptp(scenarios.starts, axis=0).any() or run.model.noises)
-        else CHUNK
-    )
-    tasks = [(run.plant.numeric, policy, scenarios[i : i + size]) for i in range(0, count, size)]
-    return Trajectories.join(spread(run.executor, rollout, tasks))
+def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
+    """Fence off some dead ends. Returns whether that taught the policy anything."""
+    stuck = np.flatnonzero(found.dead_ends >= 0)
+    ends = {found.paths.states[i, found.dead_ends[i]].tobytes(): i for i in stuck}
+    try:
+        chosen = list(ends.values())[:DEAD_ENDS]
+        return any([run.fence_path(found.paths.states[i], found.dead_ends[i]) for i in chosen])
+    except Infeasible as proof:
+        raise explain(
+            run.relaxation.compiler, run.relaxation.plan, proof.start, moved_start
+        ) from None
 
 
 def situation(model: Model, stage: Any, at: Any) -> tuple[int, Array, Array]:

@@ -6,11 +6,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from momentddp.ddp.knowledge import Obstacle
 from momentddp.model import Model
+from momentddp.results.simulation import Simulation, contradiction, describe
 
 if TYPE_CHECKING:
     from momentddp.ddp.result import Result
-    from momentddp.results.simulation import Simulation
+
+ADVICE = {
+    "relaxation": "New cuts no longer move the bound. This is a relaxation gap, unless the policy "
+    "is at fault (try a longer lookahead): {tighten}.",
+    "linear": "Every stage is a linear program, so no order would do better. The passes gain "
+    "slowly: `resume` goes on with them.",
+    "policy": "The policy is at fault: better decisions than its own are known. Try a longer "
+    "lookahead, or minimizers().",
+    "dead end": "The policy meets a state without a feasible move, and the model may be "
+    "infeasible. If it is not, try a longer lookahead, or state the constraints a stage earlier.",
+    "sample": "The sampled paths vary too much to tell the gap. Simulate more, or widen tol.",
+    "accuracy": "The gap is near the solver's accuracy. Widen tol or atol, tighten the "
+    "variables' bounds, or try another solver.",
+}
 
 
 def side(model: Model) -> str:
@@ -30,65 +45,82 @@ def findings(result: Result, simulation: Simulation | None = None) -> list[tuple
     if np.isfinite(result.relaxed_cost):
         meaning = f"bounds the relaxation only, and can lie {wrong} the true optimum"
         rows.append(("Relaxed cost", f"{result.relaxed_cost:.9g}", meaning))
-    if simulation is not None and simulation.infeasible:
-        rows.append(
-            (
-                "Policy cost",
-                "none",
-                f"no feasible move on {simulation.infeasible} of {len(simulation.costs)} paths",
-            )
-        )
-    elif simulation is not None:
-        error = "" if simulation.exact else f" ± {simulation.stderr:.2g}"
-        kind = (
-            "exact: one plan" if simulation.exact else f"statistical: {len(simulation.costs)} paths"
-        )
-        rows.append(("Policy cost", f"{simulation.mean:.9g}{error}", f"{kind} on the true model"))
-        rows.append(
-            (
-                "Gap",
-                f"{100 * simulation.gap:.2g}%",
-                "from the policy cost to the bound; the optimum lies between them",
-            )
-        )
+    estimate = result._known.estimate
+    if simulation is not None:
+        figure, basis, notes = describe(simulation)
+        rows.append(("Policy cost", figure, ". ".join([f"on the true model: {basis}", *notes])))
+        cost, gap = simulation.mean, simulation.gap
+    elif estimate is not None:
+        cost, gap = result.cost, result.gap
+        figure, basis = f"{cost:.9g}", "exact"
+        if np.isinf(cost):
+            figure, basis = "none", "no feasible move on some paths"
+        elif estimate.paths:
+            figure += f" ± {estimate.stderr:.2g}"
+            basis = f"statistical, {estimate.paths:.0f} paths"
+        rows.append(("Policy cost", figure, f"on the true model: {basis}"))
+    else:
+        return rows
+    if np.isfinite(gap):
+        meaning = "from the policy cost to the bound"
+        if result.model.sense * (cost - result.bound) >= 0:
+            meaning += "; the optimum lies between them"
+        rows.append(("Gap", f"{100 * gap:.2g}%", meaning))
     return rows
 
 
 def verdict(result: Result) -> str:
-    row = result._known.latest
-    count = f"{row.iteration} iteration{'s' * (row.iteration != 1)} and {row.seconds:.1f} s"
-    tighten = (
-        f"raise order (now {result.order}) or cut_degree (now {result.cut_degree})"
-        + ", or set sparse=False" * result.sparse
-    )
-    if result.status == "converged" and result.method == "auto":
-        text = f"Converged after {count}: the policy's estimated cost is within tol of the bound."
-    elif result.status == "converged":
-        text = (
-            f"Converged after {count}, to the relaxation's optimum. What remains to the true "
+    row, obstacle = result._known.latest, result._known.obstacle
+    if obstacle == Obstacle("contradiction"):
+        return contradiction(result.cost, result.bound)
+    after = f"after {row.iteration} iteration{'s' * (row.iteration != 1)} and {row.seconds:.1f} s"
+    tighten = f"raise order (now {result.order}) or cut_degree (now {result.cut_degree})"
+    tighten += ", or set sparse=False" * result.sparse
+    if result.status == "converged":
+        sentences = [_converged(result, after, tighten)]
+    else:
+        other = "policy's cost" if result.method == "auto" else "relaxed cost"
+        gap = f", {100 * row.gap:.2g}% from the {other}" if np.isfinite(row.gap) else ""
+        ending = {
+            "stalled": "Stalled",
+            "interrupted": "Interrupted",
+            "time_limit": "Reached the time limit",
+        }.get(result.status, "Reached the iteration limit")
+        sentences = [f"{ending} {after}. The bound holds{gap}.", _advice(result, tighten)]
+    if failures := result.statistics["failures"]:
+        sentences.append(f"Every solver failed on {failures} subproblem(s), which gave no cut.")
+    return " ".join(sentences)
+
+
+def _converged(result: Result, after: str, tighten: str) -> str:
+    known = result._known
+    if result.method != "auto" and known.obstacle == Obstacle("linear"):
+        return (
+            f"Converged {after}, to the relaxation's optimum. Every stage is a linear program, "
+            "so method='auto' closes what remains to the true optimum."
+        )
+    if result.method != "auto":
+        return (
+            f"Converged {after}, to the relaxation's optimum. What remains to the true "
             f"optimum is a relaxation gap: to close it, use method='auto', or {tighten}."
         )
-    elif result.status == "stalled" and abs(row.gap) < 1e-5:
-        text = (
-            f"Stalled after {count}, at a gap near the solver's accuracy; the bound holds. To go "
-            "further, tighten the variables' bounds, or try another solver."
-        )
-    elif result.status == "stalled" and result.method == "auto":
-        text = (
-            f"Stalled after {count}: new cuts no longer move the bound, which still holds. This is "
-            f"a relaxation gap, unless the policy is at fault (try a longer lookahead): {tighten}."
-        )
-    elif result.status == "stalled":
-        text = (
-            f"Stalled after {count}, short of the relaxation's optimum; the bound still holds. "
-            "Try method='auto', tighter bounds on the variables, or another solver."
-        )
-    else:
-        cause = {"interrupted": "Interrupted", "time_limit": "Reached the time limit"}.get(
-            result.status, "Reached the iteration limit"
-        )
-        text = f"{cause} after {count}. The bound holds, and `resume` goes on from here."
-    failures = result.statistics["failures"]
-    return text + f" Every solver failed on {failures} subproblem(s), which gave no cut." * bool(
-        failures
+    kind = "exact" if known.estimate and not known.estimate.paths else "estimated"
+    relative = known.latest.gap <= result._options.tol and not (
+        known.estimate and known.estimate.floor
     )
+    return f"Converged {after}: the policy's {kind} cost is within {'tol' if relative else 'atol'} of the bound."
+
+
+def _advice(result: Result, tighten: str) -> str:
+    cause, wide = result._known.obstacle or Obstacle("relaxation")
+    if wide:
+        names = ", ".join(f"'{name}'" for name in wide[:5]) + " and others" * (len(wide) > 5)
+        return (
+            f"The bounds of {names} are far wider than the policy needs, which limits the "
+            "solver's accuracy: narrow them."
+        )
+    if result.status != "stalled":
+        return "`resume` goes on from here."
+    if result.method != "auto" and cause != "accuracy":
+        return "It is short of the relaxation's optimum: try method='auto', or another solver."
+    return ADVICE.get(cause, ADVICE["relaxation"]).format(tighten=tighten)

@@ -48,7 +48,7 @@ def instance(
 ) -> tuple[Instance, Scaling]:
     """`depth` stages from a state, with one first decision for each row of observed noise."""
     model, table, stop = plant.numeric.model, plant.running, stage + depth
-    controls, scale = slice(len(state), len(model.variables)), plant.numeric.scales[0][0]
+    controls, scale = slice(len(state), len(model.variables)), plant.limits(stage)[0][0]
     numbers: Numbers = {
         "state": state - table.anchor[: len(state)],
         "discount": model.discount,

@@ -99,6 +99,7 @@ class Plant:
         ranges = np.ones(len(table.names))
         if table.kinks:
             ranges = abs(table.at(own))(np.maximum(-table.lower, table.upper)[own])
+        ranges[0] = self.numeric.scales[0][0]
         ranges[table.next_rows] = (table.upper - table.lower)[0, :moves]
         ranges[table.constraint_rows] = self.numeric.scales[final][1 + moves :]
 
@@ -106,7 +107,9 @@ class Plant:
         free = (self.upper - self.lower)[last] * ~self.numeric.integer
         by_controls = np.r_[np.zeros(states), free[states:]]
         free[:states] = _variation(self.running, last, by_controls)[self.running.next_rows]
-        scales = np.clip(_variation(table, own, free), 1e-8 * ranges, ranges)
+        variation = _variation(table, own, free)
+        variation[0] *= 100  # the cost's scale serves the later stages' too
+        scales = np.clip(variation, 1e-8 * ranges, ranges)
         scales[table.next_rows] = np.where(table.integer[:moves], 1, scales[table.next_rows])
         return np.where(scales > 0, scales, 1)
 

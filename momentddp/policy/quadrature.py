@@ -18,7 +18,7 @@ from polynomials import Array
 Rule = tuple[Array, Array]
 
 GRADED = 16  # from this many cells on, they shrink toward the ends, where a rare cost can hide
-KNOTS = np.sqrt(0.6) * np.array([-1.0, 0.0, 1.0])  # of a cell's parabola, as in Gauss's rule
+KNOTS = np.array([-1.0, 0.0, 1.0])  # of a cell's parabola; with the ends, no tail goes unseen
 
 
 def gauss_nodes(model: Model, stage: int, observed: bool, cells: int) -> Rule:
@@ -38,7 +38,7 @@ def random_nodes(
     Latin hypercube of `nodes` draws.
     """
     laws = _laws(model, stage, observed)
-    each = max(_share(nodes, laws) // 4, 1)
+    each = max((_share(nodes, laws) - 1) // 3, 1)
     rules = [
         _corrected(law, each, rng) if isinstance(law, Continuous) else _listed(law) for law in laws
     ]
@@ -46,6 +46,11 @@ def random_nodes(
         return _placed(model, observed, _product(rules))
     draws = [law.quantile((rng.permutation(nodes) + rng.random(nodes)) / nodes) for law in laws]
     return _placed(model, observed, (np.full(nodes, 1 / nodes), np.column_stack(draws)))
+
+
+def joint(laws: Sequence[Law]) -> Rule:
+    """Every outcome of independent finite laws, with their values side by side."""
+    return _product([_listed(law) for law in laws])
 
 
 def is_continuous(model: Model, stage: int, observed: bool) -> bool:
@@ -100,8 +105,9 @@ def _corrected(law: Continuous, count: int, rng: np.random.Generator) -> Rule:
     lagrange, powers = np.linalg.inv(np.vander(KNOTS, increasing=True)), np.arange(3)
     moments = np.sum(weights[..., None] * z[..., None] ** powers, axis=1)
     at_knots = (moments - mass * ((drawn - center) / radius) ** powers) @ lagrange
-    nodes = np.hstack([center + radius * KNOTS, drawn])
-    return np.hstack([at_knots, mass]).ravel(), nodes.reshape(-1, 1)
+    shared = np.bincount((2 * np.arange(len(mass))[:, None] + powers).ravel(), at_knots.ravel())
+    knots = np.r_[law.support[0], (center + radius * KNOTS[1:]).ravel()[:-1], law.support[1]]
+    return np.r_[shared, mass.ravel()], np.r_[knots, drawn.ravel()][:, None]
 
 
 def _product(rules: Sequence[Rule]) -> Rule:
