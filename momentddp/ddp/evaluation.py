@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -70,11 +70,12 @@ class Evaluation:
     def pooled(parts: Sequence[Evaluation]) -> Evaluation:
         if parts[-1].exact:
             return parts[-1]
-        arrays = {
-            name: np.concatenate([getattr(part, name) for part in parts])
+        weights, residuals, costs = (
+            np.concatenate([getattr(part, name) for part in parts])
             for name in ("weights", "residuals", "costs")
-        }
-        return replace(parts[-1], paths=Trajectories.join([p.paths for p in parts]), **arrays)
+        )
+        paths = Trajectories.join([part.paths for part in parts])
+        return Evaluation(paths, weights, residuals, costs, False)
 
 
 def policy_cost(

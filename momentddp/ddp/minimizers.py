@@ -54,7 +54,7 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
                 "there may be more minimisers than these."
                 if found
                 else "no minimiser is proven. "
-                "Raise the order, narrow any wide bounds, or take the policy's decision from decide()."
+                "Raise the order, narrow any wide bounds, or take the decision of decide()."
             ),
             stacklevel=3,
         )

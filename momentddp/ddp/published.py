@@ -16,16 +16,9 @@ PATIENCE = 16  # iterations in which neither bound moves
 
 def moment_ddp(run: Run) -> Iterations:
     """Backward and forward passes, until the bound meets the relaxed cost."""
-    relaxation, moments, gaps = run.relaxation, run.known.moments, []
-    stages = list(runs(relaxation, 0, relaxation.last + 1, run.span))
-    for t, _ in stages:
-        if np.isnan(moments[t, 0]):
-            moments[t] = relaxation.uniform(t) if t else run.start
-    least = np.inf
+    relaxation, gaps, least = run.relaxation, [], np.inf
     while True:
-        built = backward(run, stages)
-        run.update_bound()
-        relaxed = forward(run, stages, built)
+        relaxed = one_pass(run)
         least = np.fmin(least, relaxed)
         gaps.append(abs(least - run.bound))
         flat = len(gaps) > PATIENCE and not gaps[-1] < 0.99 * gaps[-PATIENCE]
@@ -36,6 +29,18 @@ def moment_ddp(run: Run) -> Iterations:
             measure(run, relaxed)
         status = "converged" if run.closes(relaxed) else "stalled" if flat else None
         yield Progress(run.gap(relaxed), relaxed, status=status)
+
+
+def one_pass(run: Run) -> float:
+    """Backward from the latest moments, or uniform ones; then forward, for the relaxed cost."""
+    relaxation, moments = run.relaxation, run.known.moments
+    stages = list(runs(relaxation, 0, relaxation.last + 1, run.span))
+    for t, _ in stages:
+        if np.isnan(moments[t, 0]):
+            moments[t] = relaxation.uniform(t) if t else run.start
+    built = backward(run, stages)
+    run.update_bound()
+    return forward(run, stages, built)
 
 
 def backward(run: Run, stages: list[tuple[int, int]]) -> dict[int, Windows]:

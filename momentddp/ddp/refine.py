@@ -21,7 +21,7 @@ from polynomials import Array, Polynomial
 MAX_BRANCHES = 48  # of an outcome
 MAX_MOMENTS = 1200  # of an outcome, over its branches
 CELLS = 32  # of continuous noise; more only while halving them pays
-MAX_CELLS = 2048  # over all the stages
+MAX_CELLS = 128  # over all the stages; the time grows faster than their square
 SHARE = 0.02  # of the widest spread, from which a branch is worth halving
 
 

@@ -269,10 +269,10 @@ class Result:
     def _estimate(self) -> Estimate:
         known = self._known
         if known.estimate is None:
-            from momentddp.ddp.stopping import EVIDENCE, Trials, record
+            from momentddp.ddp.stopping import HYPERCUBE, Trials, record
 
             run = self._run()
-            record(run, Trials(run, 0).evaluate(EVIDENCE))
+            record(run, Trials(run, 0).evaluate(HYPERCUBE))
             known.estimate = run.known.estimate
             if run.known.obstacle == Obstacle("contradiction"):
                 known.obstacle = run.known.obstacle

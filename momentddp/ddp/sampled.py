@@ -6,7 +6,6 @@ the gap, and cuts are made where they are large.
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -15,15 +14,16 @@ import numpy as np
 from momentddp.ddp.evaluation import Evaluation
 from momentddp.ddp.horizon import relax_horizon
 from momentddp.ddp.knowledge import Obstacle
+from momentddp.ddp.published import one_pass
 from momentddp.ddp.refine import NoiseRefiner, refine_branches
 from momentddp.ddp.run import Iterations, Progress, Run
-from momentddp.ddp.stopping import BATCH, EVIDENCE, Trend, Trials, contradicted, converged, record
+from momentddp.ddp.stopping import BATCH, Trend, Trial, Trials, contradicted, converged, record
 from momentddp.policy.lookahead import LookAhead
-from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
+EXPLORATIONS = 3  # passes of the published algorithm, before a run may stall
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,6 @@ class Path:
     dead_end: int | None
 
 
-@dataclass(frozen=True)
-class Incumbent:
-    """The values of the policy whose exact cost is the least so far."""
-
-    values: list[CostToGo]
-    evaluation: Evaluation
-
-
 def sampled_ddp(run: Run, seed: int) -> Iterations:
     known = run.known
     relaxed = known.latest.relaxed_cost
@@ -52,8 +44,6 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
         yield Progress(np.nan, relaxed)
         survey(run)
     trials, trend, refiner = Trials(run, seed), Trend(run), NoiseRefiner(run)
-    recent: deque[Evaluation] = deque(maxlen=min(trend.idle, trend.slow))
-    best: Incumbent | None = None
 
     def progress(evaluation: Evaluation, status: str | None = None) -> Progress:
         record(run, evaluation)
@@ -61,35 +51,32 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
 
     for iteration in count(len(known.history)):
         stalling = bool(trend.costs) and trend.stalled
-        quick = run.relaxation.linear or not trend.loose
-        evaluation = trials.test((8 if stalling else 2) * EVIDENCE, quick)
-        if evaluation.exact and (best is None or evaluation.cost <= best.evaluation.cost):
-            best = Incumbent(list(known.values), evaluation)
-        if best is not None and converged(run, best.evaluation) and _reinstate(run, best.values):
-            evaluation = best.evaluation
-        if converged(run, evaluation):
-            yield progress(evaluation, "converged")
+        if stalling and trend.exact and _explore(run, trend.costs[-1]):
+            stalling = False
+            trend.forget()
+        batch = trials.step(quick=run.relaxation.linear or not trend.loose, decisive=stalling)
+        evaluation = trials.current.evaluation
         if contradicted(run, evaluation):
             yield progress(evaluation, "stalled")
-        recent.append(evaluation)
-        paths = _worst_paths(run, evaluation, trials.rng)
-        if stalling:
-            # The latest policies differ little, so their paths are pooled.
-            whole = Evaluation.pooled([e for e in recent if e.exact == evaluation.exact])
-            if not run.closes(whole.cost) and not run.closes(evaluation.cost):
-                last = progress(whole, "stalled")
-                if known.obstacle == Obstacle("relaxation") and _policy_at_fault(run, paths, best):
-                    known.obstacle = Obstacle("policy")
-                yield last
-            if len(evaluation.costs) > EVIDENCE:  # too costly to try again at once
-                trend.forget()
+        for trial in (trials.current, trials.best):
+            if trial and converged(run, trial.evaluation) and _reinstate(run, trial):
+                yield progress(trial.evaluation, "converged")
+        paths = _worst_paths(trials.current.policy, batch, trials.rng)
+        latest = trials.latest(min(trend.idle, trend.slow))  # stalled policies differ little
+        if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
+            last = progress(latest, "stalled")
+            if known.obstacle == Obstacle("relaxation") and _policy_at_fault(
+                run, paths, trials.best
+            ):
+                known.obstacle = Obstacle("policy")
+            yield last
 
         fenced = [run.fence_path(p.states, p.dead_end) for p in paths if p.dead_end is not None]
         refine = trend.loose and not refiner.pays
         gain = backward(run, paths, MIXINGS[iteration % 2], refine)
         run.update_bound()
         residual = float(np.mean([path.residuals.sum() for path in paths]))
-        trend.add(evaluation, residual, np.inf if any(fenced) else gain)
+        trend.add(batch, residual, np.inf if any(fenced) else gain)
         if trend.loose and refiner.refine(residual):
             trend.forget()
         yield progress(evaluation)
@@ -144,24 +131,34 @@ def backward(run: Run, paths: list[Path], mixing: float, refine: bool) -> float:
     return float(gains.mean())
 
 
-def _worst_paths(run: Run, evaluation: Evaluation, rng: np.random.Generator) -> list[Path]:
+def _worst_paths(policy: LookAhead, evaluation: Evaluation, rng: np.random.Generator) -> list[Path]:
     """A batch of the evaluated paths: dead ends first, then drawn by their shares of the gap."""
     shares = evaluation.weights * np.maximum(evaluation.residuals.sum(axis=1), 0)
     chosen = np.argsort(-shares / rng.exponential(size=len(shares)), kind="stable")[:BATCH]
-    model, trajectories, dead_ends = run.model, evaluation.paths, evaluation.dead_ends
-    discounts = np.maximum(model.discount ** np.arange(run.relaxation.horizon), 1e-300)
+    model, trajectories, dead_ends = policy.model, evaluation.paths, evaluation.dead_ends
+    discounts = np.maximum(model.discount ** np.arange(len(policy.values) - 1), 1e-300)
     paths = []
     for i in np.sort(chosen):
         states, residuals = trajectories.states[i], evaluation.residuals[i]
-        below = [value(state) for value, state in zip(run.known.values, states[:-1], strict=False)]
+        below = [value(state) for value, state in zip(policy.values, states[:-1], strict=False)]
         targets = np.r_[below + residuals / discounts, model.sense * trajectories.costs[i, -1]]
         paths.append(Path(states, residuals, targets, None if dead_ends[i] < 0 else dead_ends[i]))
     return paths
 
 
-def _reinstate(run: Run, values: list[CostToGo]) -> bool:
-    """Go back to an earlier policy. The first stage's cuts, which give the bound, all stay."""
-    known = run.known
+def _explore(run: Run, cost: float) -> bool:
+    """Cut where the relaxation goes, and the policy may not. Returns whether that paid."""
+    before, moments = run.bound, run.known.moments
+    run.known.moments = moments.copy()  # the result reports the horizon's
+    for _ in range(EXPLORATIONS):
+        one_pass(run)
+    run.known.moments = moments
+    return run.bound - before > 0.05 * abs(cost - before)
+
+
+def _reinstate(run: Run, trial: Trial) -> bool:
+    """Go back to a trial's policy. The first stage's cuts, which give the bound, all stay."""
+    known, values = run.known, trial.policy.values
     if any(old.fences is not new.fences for old, new in zip(values, known.values, strict=True)):
         return False
     for t in range(1, len(values)):
@@ -171,7 +168,7 @@ def _reinstate(run: Run, values: list[CostToGo]) -> bool:
     return True
 
 
-def _policy_at_fault(run: Run, paths: list[Path], best: Incumbent | None) -> bool:
+def _policy_at_fault(run: Run, paths: list[Path], best: Trial | None) -> bool:
     """Whether an earlier policy, or a stage's own moments, show much better decisions."""
     from momentddp.ddp.minimizers import candidates
 

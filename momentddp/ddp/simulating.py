@@ -46,8 +46,9 @@ def simulate(
         if not _learn(run, found, initial is not None):
             break
     if np.isinf(found.cost):
+        first = found.dead_ends[found.dead_ends >= 0].min()
         warnings.warn(
-            f"The policy found no feasible move at stage {found.dead_ends[found.dead_ends >= 0].min()} on some "
+            f"The policy found no feasible move at stage {first} on some "
             "paths, whose cost is infinite. Raise lookahead or the order. If a constraint is not "
             "affine in continuous unobserved noise, it is imposed on a grid: give it a margin.",
             stacklevel=3,
@@ -74,7 +75,8 @@ def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
     ends = {found.paths.states[i, found.dead_ends[i]].tobytes(): i for i in stuck}
     try:
         chosen = list(ends.values())[:DEAD_ENDS]
-        return any([run.fence_path(found.paths.states[i], found.dead_ends[i]) for i in chosen])
+        learned = [run.fence_path(found.paths.states[i], found.dead_ends[i]) for i in chosen]
+        return any(learned)
     except Infeasible as proof:
         raise explain(
             run.relaxation.compiler, run.relaxation.plan, proof.start, moved_start

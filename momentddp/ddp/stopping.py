@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from momentddp.ddp.evaluation import SMALL_TREE, Evaluation, Sample, policy_cost
@@ -15,39 +17,80 @@ from momentddp.policy.variates import Effort
 from momentddp.results.simulation import beats
 
 BATCH = 4  # paths in an iteration; fixed, so that results do not depend on the workers
-EVIDENCE = 32  # paths of one policy that must agree before a random problem has converged
+HYPERCUBE = 32  # consecutive paths that are drawn together
+SCREENING = 16  # the latest paths, which must put the gap within tolerance before a policy is held
+EVIDENCE = 20  # paths of that one policy, from which a random problem may have converged
 MARGIN = 2  # standard errors that must fit within the tolerance too
 OUTCOMES = 4096  # of finite observed noise, up to which all are decided at each visited state
 GLIMPSE = 48  # stages of the policy that show the size of a cost's terms
 
 
+@dataclass
+class Trial:
+    """One policy, and its evaluations so far."""
+
+    policy: LookAhead
+    batches: list[Evaluation] = field(default_factory=list)
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return Evaluation.pooled(self.batches)
+
+
 class Trials:
-    """Evaluates the run's present policy, each time on fresh paths."""
+    """Evaluates a run's policies on fresh paths. New cuts may worsen a policy, so one that looks
+    good enough is held, and is what the next paths follow, until they confirm or refute that."""
 
     def __init__(self, run: Run, seed: int) -> None:
         self.run, self.rng = run, np.random.default_rng([seed, len(run.known.history)])
+        self.current = self._fresh()
+        self.best: Trial | None = None  # of those whose cost is exact
+        self._batches: list[Evaluation] = []
         self._left: list[Sample] = []
+        self._patience = HYPERCUBE  # paths for which a policy is held; more at each attempt
 
-    def evaluate(self, paths: int, quick: bool = True) -> Evaluation:
-        """On a number of paths; or exactly, if that is about as cheap."""
-        policy = LookAhead(self.run.plant, list(self.run.known.values))
-        parts = [self._batch(policy, quick, self._affordable(paths))]
+    def evaluate(self, paths: int) -> Evaluation:
+        """The present cuts' policy on a number of paths; or exactly, if that is about as cheap."""
+        policy = self._fresh().policy
+        parts = [self._batch(policy, True, self._affordable(paths))]
         while not parts[-1].exact and len(parts) * BATCH < paths:
-            parts.append(self._batch(policy, quick, 0))
+            parts.append(self._batch(policy, True, 0))
         return Evaluation.pooled(parts)
 
-    def test(self, most: int, quick: bool) -> Evaluation:
-        """One batch; and while the gap looks closed, more, until that is sure or `most` paths."""
+    def step(self, quick: bool, decisive: bool) -> Evaluation:
+        """One more batch; or the whole of a small tree, when much may depend on the answer."""
         run = self.run
-        policy = LookAhead(run.plant, list(run.known.values))
-        whole = self._batch(policy, quick, self._affordable(BATCH))
-        run.size = cost_size(run.plant.numeric, whole.paths, whole.weights)
-        while not whole.exact and len(whole.costs) < most and not converged(run, whole):
-            if not run.closes(whole.cost, -whole.stderr * (most > 2 * EVIDENCE)):
-                break
-            more = self._batch(policy, quick, self._affordable(EVIDENCE))
-            whole = Evaluation.pooled([whole, more])
-        return whole
+        if not self._holds():
+            self.current = self._fresh()
+        decisive = decisive or (bool(self._batches) and run.closes(self._batches[-1].cost))
+        batch = self._batch(
+            self.current.policy, quick, self._affordable(HYPERCUBE if decisive else BATCH)
+        )
+        self.current.batches.append(batch)
+        self._batches = [*self._batches[-HYPERCUBE // BATCH :], batch]
+        if batch.exact and (self.best is None or batch.cost <= self.best.evaluation.cost):
+            self.best = self.current
+        run.size = cost_size(run.plant.numeric, batch.paths, batch.weights)
+        return batch
+
+    def latest(self, batches: int) -> Evaluation:
+        """The last few batches together, whichever policies they are of."""
+        return Evaluation.pooled(
+            [b for b in self._batches[-batches:] if b.exact == self._batches[-1].exact]
+        )
+
+    def _fresh(self) -> Trial:
+        return Trial(LookAhead(self.run.plant, list(self.run.known.values)))
+
+    def _holds(self) -> bool:
+        if not self.current.batches or self.current.batches[-1].exact:
+            return False
+        own, latest = self.current.evaluation, self.latest(SCREENING // BATCH)
+        if len(own.costs) >= self._patience:
+            self._patience *= 2
+            return False
+        screened = len(latest.costs) >= SCREENING and self.run.closes(latest.cost)
+        return (screened or len(own.costs) > BATCH) and self.run.closes(own.cost)
 
     def _affordable(self, paths: int) -> int:
         """Decisions; a sampled stage takes about two."""
@@ -56,9 +99,9 @@ class Trials:
 
     def _batch(self, policy: LookAhead, quick: bool, decisions: int) -> Evaluation:
         if not self._left:  # consecutive batches share one Latin hypercube
-            drawn = with_rare_outcomes(self.run.model, EVIDENCE, self.rng)
-            sample = Sample(*drawn, self.rng.integers(2**62, size=EVIDENCE))
-            self._left = [sample[i : i + BATCH] for i in range(0, EVIDENCE, BATCH)]
+            drawn = with_rare_outcomes(self.run.model, HYPERCUBE, self.rng)
+            sample = Sample(*drawn, self.rng.integers(2**62, size=HYPERCUBE))
+            self._left = [sample[i : i + BATCH] for i in range(0, HYPERCUBE, BATCH)]
         effort = Effort(OUTCOMES, quick)
         return policy_cost(self.run, policy, self.run.laws, self._left.pop(), effort, decisions)
 

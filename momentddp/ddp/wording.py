@@ -65,7 +65,7 @@ def findings(result: Result, simulation: Simulation | None = None) -> list[tuple
         meaning = "from the policy cost to the bound"
         if result.model.sense * (cost - result.bound) >= 0:
             meaning += "; the optimum lies between them"
-        rows.append(("Gap", f"{100 * gap:.2g}%", meaning))
+        rows.append(("Gap", f"{100 * gap:.3g}%", meaning))
     return rows
 
 
@@ -80,7 +80,7 @@ def verdict(result: Result) -> str:
         sentences = [_converged(result, after, tighten)]
     else:
         other = "policy's cost" if result.method == "auto" else "relaxed cost"
-        gap = f", {100 * row.gap:.2g}% from the {other}" if np.isfinite(row.gap) else ""
+        gap = f", {100 * row.gap:.3g}% from the {other}" if np.isfinite(row.gap) else ""
         ending = {
             "stalled": "Stalled",
             "interrupted": "Interrupted",
@@ -108,7 +108,8 @@ def _converged(result: Result, after: str, tighten: str) -> str:
     relative = known.latest.gap <= result._options.tol and not (
         known.estimate and known.estimate.floor
     )
-    return f"Converged {after}: the policy's {kind} cost is within {'tol' if relative else 'atol'} of the bound."
+    within = "tol" if relative else "atol"
+    return f"Converged {after}: the policy's {kind} cost is within {within} of the bound."
 
 
 def _advice(result: Result, tighten: str) -> str:

@@ -42,7 +42,7 @@ def with_rare_outcomes(model: Model, n: int, rng: np.random.Generator) -> tuple[
     starts = [state.initial for state in model.states]
     laws = [*starts, *(law for noise in model.noises for law in noise.laws)]
     rare = [law for law in laws if isinstance(law, Discrete) and _rare(law).any()]
-    tilted = {law: _tilted(law, min(0.25, 1 / len(rare))) for law in set(rare)}
+    tilted: dict[Law, Discrete] = {law: _tilted(law, min(0.25, 1 / len(rare))) for law in set(rare)}
     other = copy.copy(model)
     other.states = tuple(replace(s, initial=tilted.get(s.initial, s.initial)) for s in model.states)
     other.noises = tuple(
