@@ -41,8 +41,6 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
     here, shares = terms(points), weights / weights.sum()
     size = shares @ np.nansum(np.fmin(np.abs(here), np.abs(here - terms(origin))), axis=1)
     paid = shares @ np.nansum(np.abs(paths.costs), axis=1)
-    if paid > 1e-3 * size > 0:
-        return float(size)
     units = np.minimum((numeric.upper - numeric.lower).max(axis=0)[:count], 1)
     steps = (np.eye(count, points.shape[-1]) * units[:, None])[:, None]
     changes = [

@@ -79,6 +79,7 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
             for d in distinct
         ],
         columns=names,
+        dtype=float,
     )
 
 

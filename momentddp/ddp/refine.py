@@ -99,6 +99,11 @@ class NoiseRefiner:
         room = run.known.cells * self._factor * run.relaxation.horizon <= MAX_CELLS
         return room and run.bound - bound > gap / 4
 
+    @property
+    def leads(self) -> bool:
+        """Whether the cells are the better way on, or so many that branches would cost too much."""
+        return self.pays or self.run.known.cells > CELLS
+
     def refine(self, gap: float) -> bool:
         run, old = self.run, self.run.relaxation
         cells = run.known.cells * self._factor

@@ -23,7 +23,7 @@ from polynomials import Array
 
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
-EXPLORATIONS = 3  # passes of the published algorithm, before a run may stall
+EXPLORATIONS = 10  # passes of the published algorithm, at most, before a run may stall
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
             yield last
 
         fenced = [run.fence_path(p.states, p.dead_end) for p in paths if p.dead_end is not None]
-        refine = trend.loose and not refiner.pays
+        refine = trend.loose and not refiner.leads
         gain = backward(run, paths, MIXINGS[iteration % 2], refine)
         run.update_bound()
         residual = float(np.mean([path.residuals.sum() for path in paths]))
@@ -151,7 +151,8 @@ def _explore(run: Run, cost: float) -> bool:
     before, moments = run.bound, run.known.moments
     run.known.moments = moments.copy()  # the result reports the horizon's
     for _ in range(EXPLORATIONS):
-        one_pass(run)
+        if run.closes(one_pass(run)):
+            break
     run.known.moments = moments
     return run.bound - before > 0.05 * abs(cost - before)
 
