@@ -66,7 +66,10 @@ def simulate(
         paths = rollout(run.plant.numeric, policy, scenarios)
         return Simulation(model, paths, bound, expected=model.sense * found.cost + 0.0, **facts)
     totals = np.where(found.paths.failed_at < 0, found.paths.totals(model), 0)
-    return Simulation(model, found.paths, bound, totals - model.sense * found.costs, **facts)
+    luck = totals - model.sense * found.costs
+    if replayed and not np.ptp(scenarios.starts, axis=0).any():
+        luck = np.zeros(n)  # and not rounding errors
+    return Simulation(model, found.paths, bound, luck, **facts)
 
 
 def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:

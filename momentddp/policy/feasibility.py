@@ -9,7 +9,7 @@ import sympy
 
 from momentddp.reductions.numeric import TIE, Numeric, side_by_side
 from momentddp.reductions.outcomes import probes, stage_laws
-from momentddp.reductions.tolerance import ROUNDING, Point, propagate
+from momentddp.reductions.tolerance import DATA, Point, propagate
 from polynomials import Array
 
 FEASIBILITY = 1e-6  # the share of its terms at the point by which a move may miss a limit
@@ -138,7 +138,7 @@ def _tolerance(numeric: Numeric, expression: sympy.Expr, values: Array, share: f
 def _point(numeric: Numeric, values: Array, share: float) -> Point:
     """Continuous variables may be off by a share of their distance from the origin."""
     count = len(numeric.integer)
-    errors = ROUNDING * np.abs(values) * (values != np.round(values))
+    errors = DATA * np.abs(values) * (values != np.round(values))
     errors[..., :count] += share * ~numeric.integer * np.abs(values[..., :count] - numeric.origin)
     return {s: (values[..., i], errors[..., i]) for i, s in enumerate(numeric.model.symbols)}
 

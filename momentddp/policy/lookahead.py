@@ -19,6 +19,9 @@ from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
 CLEAN = 1e-8  # a decision that misses by a larger share of its terms is repaired; IPOPT's do not
+NEARLY = (
+    1e-4  # of the rows' scales: a miss of the tree's on which the true model gets the last word
+)
 WALK = 50  # steps to neighbouring integers, when a decision is refined
 
 _lock = threading.RLock()  # casadi's expressions are not safe in threads
@@ -126,7 +129,7 @@ class LookAhead:
         self, stage: int, state: Array, noise: Array, scaling: Scaling, point: Point
     ) -> Decision:
         controls = scaling.controls(point.controls[: len(self.model.controls)])
-        if point.violation <= TOLERANCE:
+        if point.violation <= NEARLY:
             repaired = self._repaired(stage, state, noise, controls)
             if repaired is not None:
                 return Decision(repaired, scaling.value(point.objective))

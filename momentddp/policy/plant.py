@@ -109,6 +109,8 @@ class Plant:
         free[:states] = _variation(self.running, last, by_controls)[self.running.next_rows]
         variation = _variation(table, own, free)
         variation[0] *= 100  # the cost's scale serves the later stages' too
+        # Where the box pins all of a row's variables, its range is a rounding error.
+        ranges = np.where(ranges > 1e-9 * variation, ranges, variation)
         scales = np.clip(variation, 1e-8 * ranges, ranges)
         scales[table.next_rows] = np.where(table.integer[:moves], 1, scales[table.next_rows])
         return np.where(scales > 0, scales, 1)

@@ -18,15 +18,24 @@ from momentddp.model.model import Model
 from polynomials import Array, Indices
 
 TIE = 8 * np.finfo(float).eps  # the share of its terms within which a sum is zero
+LARGE = 1e6  # a constant from which one rounding can swallow the rest of its sum
 
 
 class _Printer(SciPyPrinter):
+    def _print_Float(self, value: sympy.Float) -> str:
+        return repr(float(value))  # the default prints 15 digits, and loses the last bits
+
+
+class _CarefulPrinter(_Printer):
     def __init__(self, rounded: Collection[sympy.Symbol]) -> None:
         super().__init__()
         self.rounded = rounded
 
-    def _print_Float(self, value: sympy.Float) -> str:
-        return repr(float(value))  # the default prints 15 digits, and loses the last bits
+    def _print_Add(self, total: sympy.Add, order: Any = None) -> str:
+        terms = [self._print(term) for term in total.args]
+        large = [term for term in total.args if term.is_Rational and abs(term) > LARGE]
+        terms += [repr(float(term - sympy.Rational(float(term)))) for term in large]
+        return f"compensated_sum({', '.join(terms)})" if terms[2:] else f"({' + '.join(terms)})"
 
     def _print_Relational(self, test: sympy.Rel) -> str:
         if test.free_symbols.isdisjoint(self.rounded):
@@ -43,31 +52,44 @@ class _Printer(SciPyPrinter):
         return f"tied_sum({', '.join(map(self._print, terms))})"
 
 
+def compensated_sum(total: Any, *terms: Any) -> Any:
+    """Knuth's two-sum keeps what each addition loses, so that u + M - M is u."""
+    lost = 0.0
+    for term in terms:
+        before, total = total, total + term
+        kept = total - before
+        lost = lost + ((before - (total - kept)) + (term - kept))
+    return total + lost
+
+
 def _tied_sum(*terms: Array) -> Array:
-    total, size = sum(terms), sum(map(np.abs, terms))
+    total, size = compensated_sum(*terms), sum(map(np.abs, terms))
     return np.where(np.abs(total) < TIE * size, 0, total)
 
 
 def vectorised(
     expressions: Sequence[sympy.Expr],
     symbols: Sequence[sympy.Symbol],
-    rounded: Collection[sympy.Symbol] = (),
+    rounded: Collection[sympy.Symbol] | None = None,
 ) -> Callable[[Array], Array]:
     """A function from arrays of shape (..., symbols) to (..., expressions).
 
-    In a comparison that holds a `rounded` symbol, sides that agree up to rounding are equal.
+    Given the `rounded` symbols, sums are compensated, and in a comparison that holds one of
+    them, sides that agree up to rounding are equal.
     """
     for expression in expressions:
         for call in expression.atoms(sympy.core.function.AppliedUndef):
             raise ModelError(f"{call} is a function without a definition.")
     # The user's names never reach the generated code.
     plain = {symbol: sympy.Symbol(f"v{i}") for i, symbol in enumerate(symbols)}
+    printer = _Printer() if rounded is None else _CarefulPrinter({plain.get(s, s) for s in rounded})
+    sums = {"tied_sum": _tied_sum, "compensated_sum": compensated_sum}
     try:
         function = sympy.lambdify(
             list(plain.values()),
             [expression.xreplace(plain) for expression in expressions],
-            modules=[{"functools": functools, "numpy": np, "scipy": scipy, "tied_sum": _tied_sum}],
-            printer=_Printer({plain[symbol] for symbol in rounded if symbol in plain}),
+            modules=[{"functools": functools, "numpy": np, "scipy": scipy, **sums}],
+            printer=printer,
             docstring_limit=0,
         )
     except NotImplementedError as error:

@@ -12,10 +12,11 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from momentddp.reductions.numeric import vectorised
+from momentddp.reductions.numeric import LARGE, compensated_sum, vectorised
 from polynomials import Array
 
 ROUNDING = np.finfo(float).eps / 2
+DATA = 4 * ROUNDING  # a user's numbers have often been through an operation or two
 STEPS = (sympy.sign, sympy.Heaviside, sympy.floor, sympy.ceiling)
 
 Point = Mapping[sympy.Symbol, tuple[Array, Array]]
@@ -28,18 +29,20 @@ def propagate(node: sympy.Expr, point: Point) -> tuple[Array, Array]:
         return point[node]
     if node.is_Atom:
         value = np.asarray(float(node))
-        return value, ROUNDING * np.abs(value) * (value % 1 != 0)
+        share = DATA if abs(value) <= LARGE else 0 if node.is_Rational else ROUNDING
+        return value, share * np.abs(value) * (value % 1 != 0)
     if isinstance(node, sympy.Piecewise):
         return _active_piece(node, point)
     values, errors = zip(*(propagate(argument, point) for argument in node.args), strict=True)
     if node.is_Add:
-        rounding = ROUNDING * sum(map(np.abs, values))
-        return np.asarray(sum(values)), np.asarray(sum(errors) + rounding)
+        value = compensated_sum(*values)
+        return value, sum(errors) + ROUNDING * np.abs(value)
     if node.is_Mul:
         value, error = values[0], errors[0]
         for factor, own in zip(values[1:], errors[1:], strict=True):
             value, error = value * factor, error * np.abs(factor) + np.abs(value) * own
-        return value, error + ROUNDING * np.abs(value)
+            error = error + ROUNDING * np.abs(value) * (error > 0)  # whole numbers stay exact
+        return value, error
     function, arguments = _function(node.func, len(values)), np.broadcast_arrays(*values)
     value = function(*arguments)
     error = 2 * ROUNDING * np.abs(value)

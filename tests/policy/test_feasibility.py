@@ -37,6 +37,7 @@ def move(numeric, control, state=NONE):
         (lambda u, v, b: u <= 1e8 * b, (0, 0, 0), (1e-9, 0, 0)),
         (lambda u, v, b: u <= 1e8 * b, (10, 0, 1 - 1e-7), (10, 0, 1e-7)),
         (lambda u, v, b: u <= 1e12 * (1 - b) + 0.7, (0.7, 0, 1), (0.701, 0, 1)),
+        (lambda u, v, b: u <= 10**16 * (1 - b) + sympy.Rational(7, 10), (0.7, 0, 1), (0.701, 0, 1)),
         (lambda u, v, b: u <= sympy.Min(1e12 * v, 1), (1 + 1e-7, 1, 0), (1.001, 1, 0)),
         (lambda u, v, b: u * (0.1 * b - 0.3) <= 0, (10, 0, 3), (np.nan, 0, 3)),
         (lambda u, v, b: sympy.Eq(u, 3 * v), (1 + 1e-7, 1 / 3, 0), (1e-8, 0, 0)),
@@ -62,6 +63,11 @@ def test_a_state_that_cancels_meets_a_constraint_at_zero():
     numeric = Numeric(m.checked())
     ends = move(numeric, [[2 + 1e-9], [2.001]], [1]).state
     assert finish(numeric, ends).feasible.tolist() == [True, False]
+
+
+def test_a_big_m_swallows_no_cost():
+    numeric = static(lambda u, v, b: u >= 0, lambda u, v, b: u + 10**15 * (1 - b))
+    assert move(numeric, (2.1, 0, 1)).cost == 2.1
 
 
 def test_the_tolerance_does_not_lead_across_a_jump():

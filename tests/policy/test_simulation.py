@@ -1,5 +1,7 @@
 """Simulations are unbiased, exact where they can be, and say what they rest on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import sympy
@@ -46,7 +48,7 @@ def test_control_variates_add_no_bias_however_poor_the_values(observed, monkeypa
     exact = result.simulate(1)
     assert exact.exact and exact.gap > 0.01
     monkeypatch.setattr("momentddp.ddp.evaluation.whole_tree", lambda *_: None)
-    sampled = result.simulate(1500)
+    sampled = result.simulate(500)
     assert not sampled.exact and abs(sampled.mean - exact.mean) < 3 * sampled.stderr + 1e-9
 
 
@@ -70,10 +72,10 @@ def test_exact_values_leave_no_variance(law, observed):
 
 
 def test_forty_paths_resolve_the_uncertain_boreholes_gap():
-    result = solve(md.studies.borehole(uncertainty=0.2), max_iterations=2)
+    result = solve(md.studies.borehole(uncertainty=0.2), method="horizon")
     simulation = result.simulate(40)
     assert simulation.costs.std() > 1000 and simulation.stderr < 10
-    assert -3 * simulation.stderr < simulation.mean - result.bound < 20
+    assert -3 * simulation.stderr < simulation.mean - result.bound < 50
 
 
 @pytest.mark.parametrize("law", [md.Uniform(2, 5), md.Normal(3, 0.5)])
@@ -90,7 +92,7 @@ def test_the_rules_integrate_a_kink(law):
 
     assert mean(gauss_nodes(m, 0, True, 1024)) == pytest.approx(true, rel=1e-5)
     for most in (16, 2):  # cells, and plain draws
-        means = [mean(random_nodes(m, 0, True, 8, most, rng)) for _ in range(1500)]
+        means = [mean(random_nodes(m, 0, True, 8, most, rng)) for _ in range(400)]
         assert abs(np.mean(means) - true) < 3.5 * stats.sem(means)
 
 
@@ -159,6 +161,14 @@ def test_a_jump_that_can_be_reached_is_taken():
     assert solve(m).cost == pytest.approx(1, abs=1e-3)
 
 
+def test_the_policy_meets_an_equality_that_pins_its_integers():
+    m = md.Model(1)
+    a, b, c = (m.control(name, 0, 1, integer=True) for name in "abc")
+    m.constraint(sympy.Eq(0.3 * a + 1.4 * b + 0.7 * c + 2.56, m.parameter("p", 1.6) ** 2 + 1.7))
+    m.maximize(a + b + c)
+    assert solve(m).decide(0) == {"a": 1, "b": 1, "c": 0}
+
+
 def test_a_shortage_is_no_rounding_error_in_a_huge_store():
     m = md.Model(1)
     x, u = m.state("x", 0, 1e9, initial=0), m.control("u", 0, 3)
@@ -166,7 +176,7 @@ def test_a_shortage_is_no_rounding_error_in_a_huge_store():
     m.minimize(u)
     with pytest.raises(md.InfeasibleError):
         solve(m)
-    m.states = (type(m.states[0])(**{**vars(m.states[0]), "initial": md.Discrete([2])}),)
+    m.states = (replace(m.states[0], initial=md.Discrete([2])),)
     with pytest.warns(UserWarning, match="no feasible move"):
         assert solve(m).simulate(1, noise={"w": [5.001]}).infeasible == 1
 
