@@ -156,9 +156,7 @@ def describe(simulation: Simulation) -> tuple[str, str, list[str]]:
         return f"{mean:.9g}", "one sampled path, of unknown error", []
     notes = _missed_outcomes(simulation)
     if simulation._beaten:
-        notes.append(
-            "The estimate is beyond the certified bound, so it flatters the policy: draw more paths."
-        )
+        notes.append("The estimate is beyond the certified bound, so it flatters: draw more paths.")
     return f"{mean:.9g} ± {simulation.stderr:.2g}", f"statistical, {count} paths", notes
 
 

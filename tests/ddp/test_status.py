@@ -1,4 +1,4 @@
-"""A status says what the policy truly achieves, whatever the boxes, and its advice fits the cause."""
+"""A status says what the policy truly achieves, whatever the boxes, with advice that fits."""
 
 import warnings
 from dataclasses import replace
@@ -67,7 +67,7 @@ def expansion():
     ("case", "name"), [(regulator(1e6), "x"), (warehouse(1e9), "x"), (quartic(1000), "a")]
 )
 def test_a_wide_box_is_named_and_flatters_no_status(case, name, method):
-    (m, optimum), result = case, solve(case[0], method=method)
+    optimum, result = case[1], solve(case[0], method=method)
     assert result.bound <= optimum + 1e-6 <= result.cost + 1e-5
     assert result.gap == pytest.approx(
         (result.cost - result.bound) / max(abs(result.cost), abs(result.bound))
