@@ -112,15 +112,17 @@ class Enclosure:
             monomials = monomials[..., None, :]
         return (self.coefficients.interval * monomials).sum()
 
+    @np.errstate(all="ignore")
     def at(self, points: Ball) -> Ball:
         """A stack's values at many points (points, variables), as (points, rows).
 
-        They are exact where the points are whole numbers, and the coefficients round ones.
+        They are exact where the points are whole numbers, and the coefficients round ones. They
+        are NaN where a row uses a variable that is.
         """
         own, degree = self.coefficients, self.exponents.sum(axis=1).max(initial=0)
 
         def evaluate(coefficients: Array, where: Array) -> Array:
-            return Polynomial(self.exponents, coefficients)(where)
+            return Polynomial(self.exponents, coefficients)(np.where(np.isnan(where), 0, where))
 
         size = evaluate(abs(own.mid), abs(points.mid))
         outer = evaluate(own.magnitude, points.magnitude)
@@ -129,7 +131,10 @@ class Enclosure:
         fractional = (points.mid != np.rint(points.mid)) | (points.radius != 0)
         exact = outer < np.where(whole, 2.0**52, 2.0**42 * dyadic)
         exact &= fractional.astype(float) @ self.uses.T == 0
-        return Ball(evaluate(own.mid, points.mid), np.where(exact, 0.0, error))
+        values = Ball(evaluate(own.mid, points.mid), np.where(exact, 0.0, error))
+        undefined = np.isnan(points.mid).astype(float) @ self.uses.T > 0
+        overflowed = Ball(np.array(0.0), np.array(np.inf))
+        return values.where(np.isfinite(error), overflowed).where(~undefined, np.nan)
 
     def pruned(self) -> Enclosure:
         """Without the terms that no row has."""

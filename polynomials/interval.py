@@ -52,6 +52,10 @@ class Interval:
 
     @property
     def ball(self) -> Ball:
+        if np.isinf(self.magnitude).any():
+            finite = ~np.isinf(self.magnitude)
+            ball = Interval(np.where(finite, self.lower, 0), np.where(finite, self.upper, 0)).ball
+            return Ball(ball.mid, np.where(finite, ball.radius, np.inf))
         mid = (self.lower + self.upper) / 2
         above, below = rounding.add(self.upper, -mid), rounding.add(mid, -self.lower)
         return Ball(mid, up(np.maximum(above[0], below[0]), np.maximum(above[1], below[1])))
@@ -207,15 +211,17 @@ class Ball:
 
     @staticmethod
     @np.errstate(all="ignore")
-    def of_data(values: Any) -> Ball:
+    def of_data(values: Any, whole: bool = False) -> Ball:
         """What a user's floats may stand for, so that 0.3 ties with 3/10 and with 0.1 + 0.2.
 
         A small whole number, or a half, quarter, ... of one, is itself. A short decimal is any
         number that rounds to it. A float that uses all its digits is the result of a computation.
+        With `whole`, a large whole number is itself too.
         """
         mid = np.asarray(values, dtype=float)
         size = abs(mid)
         plain = (size <= 2**20) & (mid * 1024 == np.rint(mid * 1024))
+        plain |= whole & (size < 2**53) & (mid == np.rint(mid))
         places = 13 - np.floor(np.log10(size))
         finer, coarser = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
         decimal = np.rint(mid * finer / coarser) * coarser / finer == mid

@@ -19,8 +19,8 @@ def keys(exponents: Indices) -> Indices:
     """One sortable value a row, equal exactly when the rows are. The constant sorts first."""
     if exponents.shape[1] == 0:
         return np.zeros(len(exponents), dtype="V1")
-    rows = np.ascontiguousarray(exponents, dtype=np.uint8)
-    return rows.view(f"V{rows.shape[1]}").ravel()
+    rows = np.ascontiguousarray(exponents, dtype=EXPONENT)
+    return rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
 
 
 @by_content

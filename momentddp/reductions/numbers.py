@@ -14,6 +14,8 @@ from momentddp.reductions.kinks import Condition, cases, possible
 from momentddp.reductions.numeric import vectorised
 from polynomials import Array, Ball, Indices, Interval
 from polynomials.functions import FUNCTIONS, image
+from polynomials.interval import COMPUTED_ULPS
+from polynomials.rounding import UNDERFLOW
 
 STEPS = {sympy.floor: np.floor, sympy.ceiling: np.ceil, sympy.sign: np.sign}  # none of them falls
 
@@ -27,11 +29,15 @@ class Numbers:
     """Encloses an expression at each stage, or once if it has no parameter.
 
     So sin(pi p) at p = 1 is 0 ± 1e-15, and not 1.2e-16. Where rounding decides a jump, the midpoint
-    is what floating point gives, and the radius covers the other side.
+    is what floating point gives, and the radius covers the other side. With `whole`, and in
+    deciding a jump, large whole numbers such as time stamps are exact.
     """
 
-    def __init__(self, parameters: Sequence[sympy.Symbol], data: Array) -> None:
-        self._parameters, self._data = list(parameters), data
+    def __init__(
+        self, parameters: Sequence[sympy.Symbol], data: Array, whole: bool = False
+    ) -> None:
+        self._parameters, self._data, self._whole = list(parameters), data, whole
+        self._steps = self if whole else Numbers(parameters, data, True)
         self._known: dict[sympy.Expr, Ball] = {}
 
     def __call__(self, expression: sympy.Expr) -> Ball:
@@ -44,15 +50,21 @@ class Numbers:
 
     def _value(self, node: sympy.Expr) -> Ball:
         if node not in self._known:
-            self._known[node] = self._leaf(node) if node.is_Atom else self._operation(node)
+            value = self._leaf(node) if node.is_Atom else self._operation(node)
+            finite = np.isfinite(value.mid + value.radius)
+            if not (node.is_Atom or finite.all()):  # as in exp(-1/p) at 0, a part may be infinite
+                value = value.where(finite, self._rounded(node))
+            self._known[node] = value
         return self._known[node]
 
     def _leaf(self, node: sympy.Expr) -> Ball:
         if node.is_Symbol:
-            return Ball.of_data(self._data[:, self._parameters.index(node)])
+            return Ball.of_data(self._data[:, self._parameters.index(node)], self._whole)
         if node.is_Rational and np.isfinite(float(node)):
             return Ball.of_fraction(Fraction(node.p, node.q))
-        return Ball.of_data(float(node))
+        return Ball.of_data(float(node), self._whole).widened(
+            UNDERFLOW * (float(node) == 0 and not node.is_zero)
+        )
 
     def _operation(self, node: sympy.Expr) -> Ball:
         if node.is_Add:
@@ -60,18 +72,17 @@ class Numbers:
             return reduce(add, parts).cancelled(sum(np.abs(part.mid) for part in parts))
         if node.is_Mul or (node.is_Pow and node.exp.is_Integer and abs(node.exp) <= 64):
             return self._product(node)
-        if isinstance(node, sympy.Heaviside):
-            inner, middle = node.args
-            node = sympy.Piecewise((1, inner > 0), (0, inner < 0), (middle, True))
+        if isinstance(node, sympy.Heaviside | sympy.KroneckerDelta | sympy.frac):
+            return self._value(_as_steps(node))
         if isinstance(node, sympy.Piecewise):
             return self._chosen(node)
         if isinstance(node, sympy.Mod):
-            a, b = node.args
-            whole = (self._value(a) / self._value(b)).interval
+            a, b = map(self._steps._value, node.args)
+            whole = (a / b).interval
             steps = Interval(np.floor(whole.lower), np.floor(whole.upper))
-            return self._around(node, self._value(a).interval - steps * self._value(b).interval)
+            return self._around(node, a.interval - steps * b.interval)
         if type(node) in STEPS:
-            step, inner = STEPS[type(node)], self._value(node.args[0]).interval
+            step, inner = STEPS[type(node)], self._steps._value(node.args[0]).interval
             return self._around(node, Interval(step(inner.lower), step(inner.upper)))
         if type(node) in (*FUNCTIONS, sympy.Abs, sympy.Max, sympy.Min):
             parts = [self._value(part) for part in node.args]
@@ -96,7 +107,7 @@ class Numbers:
     def _chosen(self, node: sympy.Piecewise) -> Ball:
         lower, upper = np.full((2, len(self._data)), np.nan)
         for value, conditions in cases(node, nested=False):
-            applies = np.all([self._may_hold(condition) for condition in conditions], axis=0)
+            applies = np.all([self._steps._may_hold(condition) for condition in conditions], axis=0)
             own = self._value(value).interval
             lower = np.where(applies, np.fmin(lower, own.lower), lower)
             upper = np.where(applies, np.fmax(upper, own.upper), upper)
@@ -111,7 +122,7 @@ class Numbers:
 
     def _special(self, node: sympy.Expr) -> Ball:
         """A function without an interval form, from its values at the ends of its arguments."""
-        value = Ball.of_data(self._computed(node))
+        value = self._rounded(node)
         if not all(isinstance(part, sympy.Expr) for part in node.args) or not node.is_Function:
             return value
         symbols = [sympy.Dummy() for _ in node.args]
@@ -133,8 +144,22 @@ class Numbers:
         mid = np.clip(self._computed(node), values.lower, values.upper)
         return Ball(mid, (values - mid).magnitude + 0.0)
 
+    def _rounded(self, node: sympy.Expr) -> Ball:
+        """tanh(20) is not exactly 1, though it rounds to that."""
+        mid = self._computed(node)
+        return Ball(mid, COMPUTED_ULPS * np.spacing(np.abs(mid)) + UNDERFLOW)
+
     def _computed(self, node: sympy.Expr) -> Array:
         return vectorised([node], self._parameters)(self._data)[:, 0]
+
+
+def _as_steps(node: sympy.Expr) -> sympy.Expr:
+    if isinstance(node, sympy.frac):
+        return sympy.Mod(node.args[0], 1, evaluate=False)
+    if isinstance(node, sympy.KroneckerDelta):
+        return sympy.Piecewise((1, sympy.Eq(*node.args[:2])), (0, True))
+    inner, middle = node.args
+    return sympy.Piecewise((1, inner > 0), (0, inner < 0), (middle, True))
 
 
 def _range(function: type, arguments: Sequence[Interval]) -> Interval:

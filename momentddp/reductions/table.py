@@ -91,8 +91,12 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
 
     symbols = (*declared, *(kink.symbol for kink in kinks))
     anchor = np.pad(np.clip(0.0, lower.min(axis=0), upper.max(axis=0)), (0, len(kinks)))
-    expand = _expander(model, symbols, anchor, data, kinks)
-    rows = [expand(row.expression, row.name) for row in written]
+    jumps = {kink.symbol for kink in kinks if kink.shape == "cases"}
+    decides = [row.defines in jumps and row.role != "piece" for row in written]
+    expand = {
+        whole: _expander(model, symbols, anchor, data, kinks, whole) for whole in set(decides)
+    }
+    rows = [expand[whole](r.expression, r.name) for r, whole in zip(written, decides, strict=True)]
     moves = 0 if terminal else len(model.states)
     rows[0] = rows[0] if model.sense > 0 else -rows[0]
     for i in np.flatnonzero(anchor[:moves]):
@@ -136,16 +140,22 @@ def _pieces(kink: Kink, rows: Sequence[ModelRow]) -> tuple[PieceRows, ...]:
 
 
 def _expander(
-    model: Model, symbols: Sequence[sympy.Symbol], anchor: Array, data: Array, kinks: Sequence[Kink]
+    model: Model,
+    symbols: Sequence[sympy.Symbol],
+    anchor: Array,
+    data: Array,
+    kinks: Sequence[Kink],
+    whole: bool,
 ) -> Callable[[sympy.Expr, str], Enclosure]:
     """Expands an expression, given its name, with the parameters as arrays over the stages."""
     variables = Enclosure.identity(len(symbols)) + anchor
-    numbers = Numbers([parameter.symbol for parameter in model.parameters], data)
+    numbers = Numbers([parameter.symbol for parameter in model.parameters], data, whole)
     walk = from_sympy({s: variables[i] for i, s in enumerate(symbols)}, len(symbols), numbers)
 
     def expand(expression: sympy.Expr, what: str) -> Enclosure:
         try:
-            return walk(expression)
+            with np.errstate(all="ignore"):
+                row = walk(expression)
         except NotFinite as error:
             raise ModelError(
                 f"{error.term} in {what} is not a finite real number at stage {error.stage}. "
@@ -154,6 +164,9 @@ def _expander(
         except NotPolynomial as error:
             term = error.term.xreplace({kink.symbol: kink.term for kink in kinks})
             raise UnfitTerm("polynomial", term, what, error.reason) from None
+        if not np.isfinite(row.coefficients.radius).all():
+            raise ModelError(f"The numbers in {what} overflow. Rescale its variables.")
+        return row
 
     return expand
 

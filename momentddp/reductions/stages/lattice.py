@@ -11,7 +11,7 @@ from momentddp.reductions.kinks import possible
 from momentddp.reductions.stages.cases import Case, Layout
 from momentddp.reductions.stages.region import Region
 from momentddp.reductions.table import PieceRows
-from polynomials import Array, Ball, Enclosure, Indices
+from polynomials import Array, Ball, Enclosure, Indices, Interval
 
 MAX_POINTS = 50_000
 
@@ -33,7 +33,7 @@ def listable(region: Region) -> bool:
 
 
 def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
-    """Of a listable region. None if the noise is continuous, or rounding decides a jump."""
+    """Of a listable region. None if the noise is continuous."""
     if any(draw.cells for draw in case.draws):
         return None
     region, table = case.region, layout.table
@@ -48,8 +48,7 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
     feasible, cost, targets = np.ones(len(points.mid), bool), Ball.of(0.0), []
     for draw in case.draws:
         system = draw.system.fixed(pinned, corner[pinned]) if len(pinned) else draw.system
-        if not _fill_kinks(layout, system, points):
-            return None
+        _fill_kinks(layout, system, points)
         pending = system[[row for row, _ in draw.pending]]
         feasible &= _may_hold(pending, [rule.kind for _, rule in draw.pending], points)
         cost += system[layout.cost_rows].at(points) * layout.probability(draw.weight)
@@ -69,7 +68,7 @@ def _may_hold(rows: Enclosure, kinds: Sequence[str], points: Ball) -> Indices:
     return np.all(possible(values.interval, np.array(kinds, str)) & ~np.isnan(values.mid), axis=1)
 
 
-def _fill_kinks(layout: Layout, system: Enclosure, points: Ball) -> bool:
+def _fill_kinks(layout: Layout, system: Enclosure, points: Ball) -> None:
     """Write each kink's value into its column of `points`; NaN where no piece applies."""
     for index, (kink, pieces) in enumerate(
         zip(layout.table.kinks, layout.table.pieces, strict=True)
@@ -79,24 +78,16 @@ def _fill_kinks(layout: Layout, system: Enclosure, points: Ball) -> bool:
             value = _selected(system, pieces, values, points)
         else:
             value = (values.interval.max(1) if kink.shape == "max" else values.interval.min(1)).ball
-        if value is None:
-            return False
         column = layout.first_kink + index
         points.mid[:, column], points.radius[:, column] = value.mid, value.radius
-    return True
 
 
-def _selected(
-    system: Enclosure, pieces: Sequence[PieceRows], values: Ball, points: Ball
-) -> Ball | None:
-    """The value of the piece that applies at each point; None if that is ever in doubt."""
-    selected = Ball.of(np.full(len(points.mid), np.nan))
+def _selected(system: Enclosure, pieces: Sequence[PieceRows], values: Ball, points: Ball) -> Ball:
+    """The value of the piece that applies at each point; of any that may, if that is in doubt."""
+    lower, upper = np.full((2, len(points.mid)), np.nan)
     for index, piece in enumerate(pieces):
-        tests, value = system[[row for row, _ in piece.conditions]], values[:, index]
+        tests, value = system[[row for row, _ in piece.conditions]], values[:, index].interval
         applies = _may_hold(tests, [kind for _, kind in piece.conditions], points)
-        applies &= ~np.isnan(value.mid)
-        other = (selected.mid != value.mid) | (selected.radius != value.radius)
-        if np.any(applies & ~np.isnan(selected.mid) & other):
-            return None
-        selected = value.where(applies, selected)
-    return selected
+        lower = np.where(applies, np.fmin(lower, value.lower), lower)
+        upper = np.where(applies, np.fmax(upper, value.upper), upper)
+    return Interval(lower, upper).ball
