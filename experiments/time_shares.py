@@ -7,18 +7,18 @@ import numpy as np
 from measuring import timed, warm_up
 
 import momentddp as md
-from momentddp.ddp import api, horizon, run, sampled
+from momentddp.ddp import api, horizon, moment_solver, stopping
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import Relaxation, Window
+from momentddp.relaxation import MomentSDP, Relaxation
 from momentddp.solvers import Solver
 
 PARTS = {
     "stages": [(Compiler, "__init__"), (Compiler, "stages"), (Relaxation, "__init__")]
-    + [(api, "choose_plan"), (api, "sizes")],
-    "SDPs": [(run.Run, "window"), (Window, "entered")],
+    + [(api, "choose_degrees"), (api, "sizes")],
+    "SDPs": [(moment_solver.MomentSolver, "sdp"), (MomentSDP, "entered")],
     "solver": [(Solver, "solve")],
-    "certify": [(run, "certified_cuts"), (horizon, "certified_cuts")],
-    "policy": [(sampled, "follow")],
+    "certify": [(moment_solver, "certified_cuts"), (horizon, "certified_cuts")],
+    "policy": [(stopping, "policy_cost")],
 }
 spent = Counter()
 

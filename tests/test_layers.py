@@ -26,7 +26,6 @@ LAYERS = [
 # Imports that still close a circle. The list may only shrink.
 BACK_EDGES = [
     ("momentddp.model.model", "momentddp.model.latex"),
-    ("momentddp.ddp.wording", "momentddp.ddp.result"),
     ("momentddp.cli.page", "momentddp.cli.report"),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -12,22 +12,26 @@ import numpy as np
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver
 from momentddp.ddp.horizon import horizon
-from momentddp.ddp.knowledge import Knowledge, Obstacle
 from momentddp.ddp.log import Log
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.options import Options
 from momentddp.ddp.published import moment_ddp
 from momentddp.ddp.result import Result
-from momentddp.ddp.resuming import carried_over, earlier_result
+from momentddp.ddp.resuming import carried_over, earlier_result, reprove
 from momentddp.ddp.run import Infeasible, Iterations, Run
+from momentddp.ddp.sampled import sampled_ddp
+from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.ddp.wording import verdict
 from momentddp.model import Model, checks
-from momentddp.model.model import checked
 from momentddp.parallel import checked_executor
+from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import Relaxation, choose_plan
+from momentddp.relaxation import Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.solvers import Solver
 from momentddp.solvers.threads import own_threads
+
+ACCEPTS = Accepts("solve", noise=True)
 
 
 def solve(
@@ -77,11 +81,12 @@ def solve(
 
     Ctrl-C returns what has been earned, with the status "interrupted".
     """
-    began, model = time.time(), checked(m)
+    began, model = time.time(), ACCEPTS.checked(m)
     conic = replace(Solver.named(solver), cone=cone)
     options = Options(method, conic.name, cone, convex_cuts, span, tol, atol)
+    deadline = np.inf
     if time_limit not in (None, np.inf):
-        conic = replace(conic, deadline=began + checks.positive(time_limit, "`time_limit`"))
+        deadline = began + checks.positive(time_limit, "`time_limit`")
     if solver_tol is not None:
         conic = replace(conic, tolerance=checks.positive(solver_tol, "`solver_tol`"))
     order = None if order is None else checks.count(order, "`order`")
@@ -94,36 +99,41 @@ def solve(
         if order is None and cut_degree is None:
             order, cut_degree = earlier.order, earlier.cut_degree
 
-    compiler, plan = Compiler(model), None
+    compiler, degrees = Compiler(model), None
     try:
         with own_threads():
-            stages = compiler.stages(earlier._known.cells if earlier else 1)
+            stages = compiler.stages(earlier._training.cells if earlier else 1)
             if stages is None:
                 raise Infeasible
-            plan = choose_plan(compiler, stages, order, cut_degree, sparse, method == "auto")
-            stage, whole = sizes(plan, stages)
+            degrees = choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
+            stage, whole = sizes(degrees, stages)
             conic = replace(conic, large=whole.solver(conic) == "schur")
             held = stage if method == "moment" else whole
-            refuse_unless_it_fits(plan, stage, held, conic)
-            relaxation = Relaxation(compiler, stages, plan, options.convex_cuts)
-            log.plan(relaxation, options, sparse, stage, held, conic)
+            refuse_unless_it_fits(degrees, stage, held, conic)
+            relaxation = Relaxation(compiler, stages, degrees, options.convex_cuts)
+            log.relaxation(relaxation, options, sparse, stage, held, conic)
             check_start(relaxation)
 
-            known = Knowledge.first(relaxation.first_cuts())
-            known = carried_over(earlier, known) if earlier else known
-            known.estimate, known.obstacle = None, Obstacle("linear") if relaxation.linear else None
-            run = Run(relaxation, known, options, conic, executor, adapts=solver_tol is None)
-            run.repeat_splits()
+            training = TrainingState.first(relaxation.first_cuts())
+            training = carried_over(earlier, training) if earlier else training
+            training.estimate, training.obstacle = (
+                None,
+                Obstacle("linear") if relaxation.linear else None,
+            )
+            for split in training.splits:
+                relaxation.halve(*split)
+            if not training.enclosed:
+                reprove(relaxation, training)
+            sdps = MomentSolver(relaxation, conic, options.span, adapts=solver_tol is None)
+            run = Run(model, sdps, training, options, deadline, executor)
             result = Driver(run, log, began, checkpoint, seed).drive(_iterations(run, seed), most)
     except Infeasible as proof:
-        raise explain(compiler, plan, proof.start) from None
+        raise explain(model, degrees, proof.start) from None
     log.say(verdict(result))
     return result
 
 
-def _iterations(run: Run, seed: int) -> Iterations:
+def _iterations(run: Run[MomentSolver], seed: int) -> Iterations:
     if run.options.method == "auto":
-        from momentddp.ddp.sampled import sampled_ddp  # the others need no IPOPT
-
         return sampled_ddp(run, seed)
     return moment_ddp(run) if run.options.method == "moment" else horizon(run)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from bisect import bisect_left
 from collections.abc import Set
 from contextlib import suppress
 from dataclasses import replace
@@ -11,17 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from momentddp.ddp.bound import excludes
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
-from momentddp.model import Discrete, Law
+from momentddp.model import Discrete, Law, Model
+from momentddp.reductions.rows import bounds_name
 from momentddp.reductions.stages import Compiler, Stage
-from momentddp.relaxation import Plan, Relaxation, Window, choose_plan
-from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation import Degrees, MomentSDP, Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
+from momentddp.relaxation.sos_program import certified_cuts
+from momentddp.results.diagnosis import diagnose
 from momentddp.solvers import Solver
 from polynomials import Array, Ball, Interval
-
-PATIENCE = 20.0  # seconds spent on shortening the list of constraints
 
 
 def check_start(relaxation: Relaxation) -> None:
@@ -39,78 +38,40 @@ def check_start(relaxation: Relaxation) -> None:
             raise Infeasible(end)
 
 
-def check_feasible(run: Run) -> None:
+def check_feasible(run: Run[MomentSolver]) -> None:
     """Once a run: raise `Infeasible` if the costless relaxation of the horizon proves it."""
     if run.checked:
         return
-    run.checked, relaxation = True, run.relaxation
+    run.checked, solver = True, run.stage_solver
+    relaxation, graph = solver.relaxation, run.graph
     with suppress(ModelError):
         refuse_unless_it_fits(
-            relaxation.plan, *sizes(relaxation.plan, relaxation.stages), run.solver
+            relaxation.degrees, *sizes(relaxation.degrees, relaxation.stages), solver.conic
         )
-        window = run.window(0, relaxation.last + 1, run.start, costless=True)
-        if _certified(window, run.laws, run.solver):
+        nodes = graph.during(range(relaxation.last + 1))
+        sdp = solver.sdp(graph.root, nodes, run.training.values, costless=True)
+        if _certified(sdp, run.laws, solver.conic_for(sdp)):
             raise Infeasible
 
 
 def explain(
-    compiler: Compiler, plan: Plan | None, start: Array | None, given: bool = False
+    model: Model, degrees: Degrees | None, start: Array | None, given: bool = False
 ) -> InfeasibleError:
     """The error for a model known to be infeasible, from its law or from the point `start`.
 
     If `given`, that point is the user's, and need not be one of the law's.
     """
-    model, horizon = compiler.model, compiler.horizon
     laws = [state.initial for state in model.states]
-    random = any(law.support[0] < law.support[1] for law in laws)
-    origin = ""
-    if start is not None and (random or given):
+    if start is not None:
         laws = [Discrete([value]) for value in start]
-        listed = ", ".join(
-            f"{s.name} = {value:g}" for s, value in zip(model.states, start, strict=True)
-        )
-        origin = f" from the start {listed}" + ", which the initial law allows" * (not given)
-    proof = _Proof(compiler, plan, laws)
-    stage = proof.first_empty(horizon, frozenset())
-    if stage is None and proof.holds(horizon, frozenset()):
-        stage = bisect_left(range(horizon), True, key=lambda t: proof.holds(t, frozenset()))
-    last = horizon if stage is None else stage
-
-    running = compiler.running.table
-    names = [
-        running.names[row]
-        for row, c in zip(running.constraint_rows, running.constraints, strict=True)
-        if any(map(c.holds_at, range(min(last + 1, horizon))))
-    ]
-    names += (
-        compiler.final.table.names[1 : 1 + len(model.terminal_constraints)]
-        if last == horizon
-        else ()
-    )
-    names = list(
-        dict.fromkeys(
-            [*(f"the bounds of '{s.name}'" for s in model.states if last < horizon), *names]
-        )
-    )
-    spared, deadline = frozenset[str](), time.monotonic() + PATIENCE
-    for name in names if stage is not None else ():
-        if time.monotonic() < deadline and proof.holds(last, spared | {name}):
-            spared |= {name}
-    guilty = " and ".join(name for name in names if name not in spared) or "the dynamics"
-    where = f"stage {last}" + " (the final state)" * (last == horizon)
-    return InfeasibleError(
-        f"The model is infeasible{origin}: {'at' if stage is not None else 'by'} {where}, no "
-        f"decisions within the variables' bounds satisfy {guilty}"
-        f"{' for every outcome of the noise' * bool(model.noises)}. This is proven, and is no "
-        "solver failure. Loosen one of these, or add a control that pays for missing it."
-    )
+    return diagnose(model, start, _Proof(Compiler(model), degrees, laws).holds, given=given)
 
 
 class _Proof:
     """Tries to prove that stages 0..last cannot be passed, even without some constraints."""
 
-    def __init__(self, compiler: Compiler, plan: Plan | None, laws: list[Law]) -> None:
-        self.compiler, self.plan, self.laws = compiler, plan, laws
+    def __init__(self, compiler: Compiler, degrees: Degrees | None, laws: list[Law]) -> None:
+        self.compiler, self.degrees, self.laws = compiler, degrees, laws
 
     def first_empty(self, last: int, without: Set[str]) -> int | None:
         """By interval arithmetic, forward from the start."""
@@ -137,19 +98,16 @@ class _Proof:
         if any(stage.shape.empty for stage in stages):
             return any(stage.shape.empty for stage in stages[: last + 1])
         try:
-            known = self.plan
-            degree, sparse = (known.cut_degree, known.sparse) if known else (None, None)
-            plan = choose_plan(compiler, stages, None, degree, sparse, False)
-            plan = replace(plan, order=max(plan.order, known.order)) if known else plan
-            refuse_unless_it_fits(plan, *sizes(plan, stages[: last + 1]), Solver())
+            used = self.degrees
+            degree, sparse = (used.cut_degree, used.sparse) if used else (None, None)
+            degrees = choose_degrees(compiler, stages, None, degree, sparse, False)
+            degrees = replace(degrees, order=max(degrees.order, used.order)) if used else degrees
+            refuse_unless_it_fits(degrees, *sizes(degrees, stages[: last + 1]), Solver())
         except ModelError:
             return False
-        relaxation = Relaxation(compiler, stages, plan)
-        return _certified(
-            Window(relaxation, 0, last + 1, relaxation.moments_of(self.laws), None, costless=True),
-            self.laws,
-            Solver(),
-        )
+        relaxation = Relaxation(compiler, stages, degrees)
+        sdp = MomentSDP(relaxation, 0, range(last + 1), None, costless=True)
+        return _certified(sdp, self.laws, Solver())
 
     def _stage(self, t: int, here: Interval, last: int, without: Set[str]) -> Stage:
         # Earlier states keep their bounds, on which the proof rests.
@@ -160,13 +118,14 @@ class _Proof:
 
 
 def _bounds(compiler: Compiler) -> frozenset[str]:
-    return frozenset(f"the bounds of '{state.name}'" for state in compiler.model.states)
+    return frozenset(map(bounds_name, compiler.model.states))
 
 
-def _certified(window: Window, laws: list[Law], solver: Solver) -> bool:
-    """Whether a costless window's cut, which is <= 0 at feasible states, has a positive mean."""
+def _certified(sdp: MomentSDP, laws: list[Law], solver: Solver) -> bool:
+    """Whether a costless SDP's cut, which is <= 0 at feasible states, has a positive mean."""
+    sdp = sdp.entered(sdp.relaxation.moments_of(laws))
     try:
-        solution = solver.solve(window.problem).solution
+        solution = solver.solve(sdp.problem).solution
     except SolverError:
         return False
-    return excludes(window.relaxation.cost_to_go(certified_cuts(window, solution)[:1]), laws)
+    return excludes(sdp.relaxation.cost_to_go(certified_cuts(sdp, solution)[sdp.root][None]), laws)

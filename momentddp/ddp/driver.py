@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Obstacle, Row
 from momentddp.ddp.log import Log
 from momentddp.ddp.result import Result
-from momentddp.ddp.run import Iterations, OutOfTime, Progress, Run
+from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.ddp.stage_solver import OutOfTime
+from momentddp.ddp.stopping import BATCH, Trials, record
+from momentddp.ddp.training import Iteration, Obstacle
 from momentddp.ddp.wording import verdict
 from momentddp.errors import DataError, SolverError
 
@@ -35,7 +37,7 @@ class Driver:
 
     def drive(self, iterations: Iterations, most: int) -> Result:
         run = self.run
-        self.began -= run.known.latest.seconds  # a resumed run's clock goes on
+        self.began -= run.training.latest.seconds  # a resumed run's clock goes on
         run.update_bound()
         if self.checkpoint is not None:  # a bad path is an error now, and not after an hour
             self._result("interrupted").save(self.checkpoint)
@@ -50,25 +52,27 @@ class Driver:
             status = "interrupted" if interrupted else "time_limit"
             run.update_bound()
             self._record(
-                self._ended(Progress(np.nan, run.known.latest.relaxed_cost, status=status))
+                self._ended(Progress(np.nan, run.training.latest.relaxed_cost, status=status))
             )
         self._save(status)
         result = self._result(status)
-        if run.known.obstacle == Obstacle("contradiction"):
+        if run.training.obstacle == Obstacle("contradiction"):
             warnings.warn(verdict(result), RuntimeWarning, stacklevel=3)
         return result
 
     def _iterate(self, iterations: Iterations, most: int) -> str:
-        run, counts = self.run, self.run.known.counts
+        run, counts = self.run, self.run.training.counts
         solves, failures = counts["solves"], counts["failures"]
         for done, step in enumerate(iterations, start=1):
             status = step.status
             if counts["failures"] - failures == counts["solves"] - solves > 0:
                 if counts["failures"] == counts["solves"]:
-                    raise SolverError(f"{run.failure} Check the model's scale, or lower the order.")
+                    raise SolverError(
+                        f"{run.budget.failure} Check the model's scale, or lower the order."
+                    )
                 status = "stalled"
             solves, failures = counts["solves"], counts["failures"]
-            if status != "converged" and time.time() > run.solver.deadline:
+            if status != "converged" and time.time() > run.budget.deadline:
                 status = "interrupted" if self._interrupted else "time_limit"
             elif not status and done == most:
                 status = "iteration_limit"
@@ -87,27 +91,23 @@ class Driver:
         if run.options.method != "auto":
             return replace(step, gap=run.gap(step.relaxed_cost))
         if step.status != "interrupted":
-            from momentddp.ddp.stopping import BATCH, Trials, record
-
             grace = time.time() + max(GRACE, (time.time() - self.began) / 20)
-            run.solver = replace(run.solver, deadline=max(run.solver.deadline, grace))
+            run.budget.deadline = max(run.budget.deadline, grace)
             with suppress(OutOfTime, KeyboardInterrupt):
                 record(run, Trials(run, self.seed).evaluate(2 * BATCH))
-        cost = np.nan if run.known.estimate is None else run.known.estimate.cost
+        cost = np.nan if run.training.estimate is None else run.training.estimate.cost
         return replace(step, gap=run.gap(cost), policy_cost=cost)
 
     def _record(self, step: Progress) -> None:
-        known, seconds = self.run.known, time.time() - self.began
-        number = len(known.history) + 1
-        gap = np.nan if known.obstacle == Obstacle("contradiction") else step.gap
-        row = Row(number, known.bound, step.relaxed_cost, gap, seconds, step.policy_cost)
-        known.history.append(row)
+        training, seconds = self.run.training, time.time() - self.began
+        number = len(training.history) + 1
+        gap = np.nan if training.obstacle == Obstacle("contradiction") else step.gap
+        row = Iteration(number, training.bound, step.relaxed_cost, gap, seconds, step.policy_cost)
+        training.history.append(row)
         self.log.row(row)
 
     def _result(self, status: str) -> Result:
-        run = self.run
-        plan, known = run.relaxation.plan, run.known.copy()
-        return Result(run.model, plan, run.options, known, status, run.relaxation)
+        return Result.of(self.run, status)
 
     def _save(self, status: str) -> None:
         if self.checkpoint is None:
@@ -125,7 +125,7 @@ class Driver:
 
         def note(*_: object) -> None:
             self._interrupted = True
-            self.run.solver = replace(self.run.solver, deadline=0.0)
+            self.run.budget.deadline = 0.0
             raise KeyboardInterrupt
 
         usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -16,7 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentddp.ddp.bound import estimated_mean
-from momentddp.ddp.run import OutOfTime, Run
+from momentddp.ddp.run import Run
+from momentddp.ddp.stage_solver import OutOfTime
 from momentddp.model import Law
 from momentddp.parallel import spread
 from momentddp.policy.lookahead import LookAhead
@@ -90,7 +91,7 @@ def policy_cost(
 
     Without `effort`, only the start has a control variate.
     """
-    deadline, model = run.solver.deadline, run.model
+    deadline, model = run.budget.deadline, run.model
     if decisions and (tree := whole_tree(model, starts, decisions)) is not None:
         weights, count = tree[1], len(tree[1])
         paths, residuals = _follow(policy, Sample(*tree, np.zeros(count, int)), None, deadline)
@@ -98,9 +99,9 @@ def policy_cost(
             residuals[:, t] = _means_by_state(paths.states[:, t], weights, residuals[:, t])
         return Evaluation(paths, weights, residuals, model.sense * paths.totals(model), True)
     count = len(sample.ratios)
-    size = count if run.executor is None else 1 + count // 16
+    size = count if run.budget.executor is None else 1 + count // 16
     tasks = [(policy, sample[i : i + size], effort, deadline) for i in range(0, count, size)]
-    parts = spread(run.executor, _follow, tasks)
+    parts = spread(run.budget.executor, _follow, tasks)
     paths, residuals = Trajectories.join([p for p, _ in parts]), np.vstack([r for _, r in parts])
     costs = estimated_mean(policy.values[0], starts) + sample.ratios * residuals.sum(axis=1)
     return Evaluation(paths, sample.ratios, residuals, costs, False)

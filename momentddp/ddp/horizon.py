@@ -5,18 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from momentddp.ddp.diagnosis import check_feasible
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Iterations, Progress, Run
-from momentddp.relaxation.putinar import certified_cuts
+from momentddp.ddp.stopping import measure
+from momentddp.relaxation import MomentSDP
+from momentddp.relaxation.sos_program import certified_cuts
 from momentddp.relaxation.span import visible_stages
 
 MIXING = 1e-5  # in all: it is shared between the stages
 
 
-def horizon(run: Run) -> Iterations:
+def horizon(run: Run[MomentSolver]) -> Iterations:
     relaxed = relax_horizon(run)
     if np.isfinite(relaxed) and not run.closes(relaxed):
-        from momentddp.ddp.stopping import measure  # the policy needs IPOPT
-
         aim = run.allowed
         measure(run, relaxed)
         if not run.closes(relaxed) and run.allowed < aim / 3:
@@ -25,33 +26,44 @@ def horizon(run: Run) -> Iterations:
     yield Progress(run.gap(relaxed), relaxed, status=status)
 
 
-def relax_horizon(run: Run) -> float:
+def relax_horizon(run: Run[MomentSolver]) -> float:
     """Add the cuts, and return the relaxed cost. A long discounted horizon is taken in parts."""
-    relaxation, known, discount = run.relaxation, run.known, run.model.discount
-    stages = relaxation.last + 1
-    length = visible_stages(discount)
-    relaxed = np.nan
-    for start in reversed(range(0, stages, length)):
-        stop = min(start + length, stages)
-        incoming = relaxation.uniform(start) if start else run.start
-        window = run.window(start, stop, incoming, mixing=MIXING / (stop - start))
-        tolerance = run.solver_for(window).tolerance
-        (solution,) = run.solve([window])
-        if solution is None:
-            continue
-        for t, cut in enumerate(certified_cuts(window, solution), start):
-            known.add_cut(t, cut)
-        for t, moments in window.entering(solution).items():
-            known.moments[t] = moments
-        if stop == relaxation.horizon:
-            outgoing = window.outgoing(solution)
-            known.moments[stop] = outgoing / max(outgoing[0], 1e-300)
-        if start == 0:
-            relaxed, known.moments[0] = window.objective(solution), run.start
-            run.update_bound()
-            if window.violation(solution) > 1e-8:
-                check_feasible(run)
-            # Only now is it known how small the optimum is beside the costs on the box.
-            if run.gap(relaxed) > run.tol / 4 and run.solver_for(window).tolerance < tolerance / 3:
-                return relax_horizon(run)
+    solver, graph, values = run.stage_solver, run.graph, run.training.values
+    relaxation, length = solver.relaxation, visible_stages(graph.discount)
+    stages = range(relaxation.last + 1)
+    for start in reversed(stages[length::length]):
+        own = stages[start : start + length]
+        for root in graph.at(start):
+            sdp = solver.sdp(root, graph.during(own), values)
+            _solve(run, sdp.entered(relaxation.uniform(root), MIXING / len(own)))
+
+    own, incoming = stages[:length], relaxation.moments_of(run.laws)
+    sdp = solver.sdp(graph.root, graph.during(own), values).entered(incoming, MIXING / len(own))
+    tolerance = solver.conic_for(sdp).tolerance
+    relaxed, violation = _solve(run, sdp)
+    if np.isnan(relaxed):
+        return relaxed
+    run.training.moments[graph.at(0)] = incoming
+    run.update_bound()
+    if violation > 1e-8:
+        check_feasible(run)
+    # Only now is it known how small the optimum is beside the costs on the box.
+    if run.gap(relaxed) > run.tol / 4 and solver.conic_for(sdp).tolerance < tolerance / 3:
+        return relax_horizon(run)
     return relaxed
+
+
+def _solve(run: Run[MomentSolver], sdp: MomentSDP) -> tuple[float, float]:
+    """Keep an SDP's cuts and moments. Returns its value, or NaN, and its violation."""
+    (solution,), graph, training = run.stage_solver.solve_sdps([sdp]), run.graph, run.training
+    if solution is None:
+        return np.nan, 0.0
+    for node, cut in certified_cuts(sdp, solution).items():
+        training.add_cut(node, cut)
+    for node, moments in sdp.entering(solution).items():
+        training.moments[node] = moments
+    last = [linking for linking in sdp.linkings if graph.after(linking.node) == graph.final]
+    if last and sdp.linkings[-1].node != graph.final:
+        outgoing = np.sum([k.weight * sdp.outgoing(solution, k) for k in last], axis=0)
+        training.moments[graph.final] = outgoing / max(outgoing[0], 1e-300)
+    return sdp.objective(solution), sdp.violation(solution)

@@ -7,29 +7,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Row
 from momentddp.ddp.options import Options
+from momentddp.ddp.training import Iteration
 from momentddp.relaxation import Relaxation
 from momentddp.relaxation.size import Size, amount
 from momentddp.relaxation.span import runs
+from momentddp.results.progress import Display
 from momentddp.solvers import Solver
 
 
-class Log:
-    def __init__(self, enabled: bool, sense: int) -> None:
-        self.sense, self.console = sense, None
-        if enabled:
-            from rich.console import Console
+class Log(Display):
+    def __init__(self, shown: bool, sense: int) -> None:
+        super().__init__(shown)
+        self.sense = sense
 
-            self.console = Console(
-                stderr=True, markup=False, highlight=False, emoji=False, force_jupyter=False
-            )
-
-    def say(self, text: str) -> None:
-        if self.console:
-            self.console.print(text, soft_wrap=True)
-
-    def plan(
+    def relaxation(
         self,
         relaxation: Relaxation,
         options: Options,
@@ -39,22 +31,22 @@ class Log:
         solver: Solver,
     ) -> None:
         """What was chosen, and how large it is. `asked` is the user's `sparse`."""
-        plan, form = relaxation.plan, "dense"
-        if plan.sparse:
-            largest = max(map(len, plan.cliques))
-            form = f"sparse: {len(plan.cliques)} cliques of up to {largest} state(s)"
-        if asked != plan.sparse:
+        degrees, form = relaxation.degrees, "dense"
+        if degrees.sparse:
+            largest = max(map(len, degrees.cliques))
+            form = f"sparse: {len(degrees.cliques)} cliques of up to {largest} state(s)"
+        if asked != degrees.sparse:
             form += " (chosen by size)" if asked is None else " (for kinks in unobserved noise)"
-        basis = " in a Chebyshev basis" * plan.chebyshev
+        basis = " in a Chebyshev basis" * degrees.chebyshev
         self.say(
-            f"Moment DDP, method '{options.method}': order {plan.order}, "
-            f"cuts of degree {plan.cut_degree}{basis}, {form}.\n"
+            f"Moment DDP, method '{options.method}': order {degrees.order}, "
+            f"cuts of degree {degrees.cut_degree}{basis}, {form}.\n"
             f"Largest stage: {stage.describe()}. "
             f"Solver {held.solver(solver)}, about {amount(held.bytes(solver))} of memory."
         )
         if options.span > 1:
-            count = len(list(runs(relaxation, 0, relaxation.horizon, options.span)))
-            self.say(f"The {relaxation.horizon} steps make {count} stages of equal data.")
+            count = len(list(runs(relaxation, 0, relaxation.graph.stages, options.span)))
+            self.say(f"The {relaxation.graph.stages} steps make {count} stages of equal data.")
 
     @contextmanager
     def table(self) -> Iterator[None]:
@@ -62,13 +54,10 @@ class Log:
             f"{'iteration':>9} {'certified bound':>16} {'relaxed cost':>15} "
             f"{'policy estimate':>16} {'gap':>9} {'seconds':>8}"
         )
-        if self.console and self.console.is_terminal:
-            with self.console.status("solving; Ctrl-C keeps what has been found"):
-                yield
-        else:
+        with self.working("solving; Ctrl-C keeps what has been found"):
             yield
 
-    def row(self, row: Row) -> None:
+    def row(self, row: Iteration) -> None:
         bound, relaxed, policy = (
             "-" if np.isnan(x) else f"{self.sense * x:.9g}"
             for x in (row.bound, row.relaxed_cost, row.policy_cost)

@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentddp.ddp.atoms import candidates
 from momentddp.ddp.magnitudes import cost_size
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Run
 from momentddp.ddp.simulating import situation
 from momentddp.model import Discrete
@@ -25,24 +27,23 @@ from momentddp.policy.feasibility import advance, possible_noise
 from momentddp.policy.lookahead import Decision, LookAhead
 from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import Relaxation, Window
-from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation import MomentSDP, Relaxation
 from momentddp.relaxation.size import sizes
+from momentddp.relaxation.sos_program import certified_cuts
 from momentddp.solvers import Solution
 from polynomials import Array, Ball
-from polynomials.atoms import atoms
 
 MORE_ORDERS, MAX_MOMENTS = 2, 3000  # how far the order is raised in search of flatness
 
 
-def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
+def minimizers(run: Run[MomentSolver], stage: int, at: Any) -> pd.DataFrame:
     model = run.model
     stage, state, noise = situation(model, stage, at)
-    policy = LookAhead(run.plant, run.known.values)
+    policy = run.policy()
     found: list[Decision] = []
-    for window, solution in _relaxations(run, stage, state, noise):
-        least = float(certified_cuts(window, solution)[0] @ window.incoming)
-        points, flat = candidates(window, solution)
+    for sdp, solution in _relaxations(run, stage, state, noise):
+        least = float(certified_cuts(sdp, solution)[stage] @ sdp.incoming)
+        points, flat = candidates(sdp, solution)
         polished = [policy.polish(stage, state, noise, point) for point in points]
         found = [d for d in polished if _attains(run, stage, state, noise, d, least)]
         if flat and len(found) == len(polished):
@@ -58,7 +59,7 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
             ),
             stacklevel=3,
         )
-    width = (run.plant.upper - run.plant.lower)[stage, len(state) :]
+    width = (run.stage_solver.plant.upper - run.stage_solver.plant.lower)[stage, len(state) :]
     # Points are told apart by their own size, however wide the box.
     offsets = [np.abs(d.controls - policy.numeric.origin[len(state) :]) for d in found]
     width = np.minimum(width, np.max([np.ones(len(width)), *offsets], axis=0))
@@ -84,12 +85,12 @@ def minimizers(run: Run, stage: int, at: Any) -> pd.DataFrame:
 
 
 def _attains(
-    run: Run, stage: int, state: Array, noise: Array, decision: Decision, least: float
+    run: Run[MomentSolver], stage: int, state: Array, noise: Array, decision: Decision, least: float
 ) -> bool:
     """Whether a decision costs the certified least, to a share of that or of the cost's terms."""
     if np.isinf(decision.value):
         return False
-    numeric = run.plant.numeric
+    numeric = run.stage_solver.numeric
     drawn = possible_noise(numeric, stage, noise)[:1]
     move = advance(numeric, stage, state, decision.controls, drawn)
     states, costs = np.stack([state[None], move.state], axis=1), np.array([[decision.value, 0]])
@@ -108,10 +109,10 @@ def _violation(
 
 
 def _relaxations(
-    run: Run, stage: int, state: Array, noise: Array
-) -> Iterator[tuple[Window, Solution]]:
+    run: Run[MomentSolver], stage: int, state: Array, noise: Array
+) -> Iterator[tuple[MomentSDP, Solution]]:
     """The stage with its state and observed noise fixed, at rising orders."""
-    model, plan, seen = copy.copy(run.model), run.relaxation.plan, iter(noise)
+    model, degrees, seen = copy.copy(run.model), run.stage_solver.relaxation.degrees, iter(noise)
     laws = []
     for each in model.noises:
         values = tuple(next(seen) for _ in each.symbols)
@@ -120,41 +121,17 @@ def _relaxations(
     model.noises = tuple(
         replace(each, laws=own) for each, own in zip(model.noises, laws, strict=True)
     )
-    compiler, stages = Compiler(model), list(run.relaxation.stages)
+    compiler, stages = Compiler(model), list(run.stage_solver.relaxation.stages)
     here = (Ball.of_data(state) - compiler.anchor).interval
-    stages[stage] = compiler.stage(stage, here, stages[stage + 1].shape.viable, run.known.cells)
-    for order in (
-        range(plan.order, plan.order + MORE_ORDERS + 1) if not stages[stage].shape.empty else ()
-    ):
-        raised = replace(plan, order=order)
-        if order > plan.order and sizes(raised, [stages[stage]])[0].moments > MAX_MOMENTS:
+    stages[stage] = compiler.stage(stage, here, stages[stage + 1].shape.viable, run.training.cells)
+    if stages[stage].shape.empty:
+        return
+    for order in range(degrees.order, degrees.order + MORE_ORDERS + 1):
+        raised = replace(degrees, order=order)
+        if order > degrees.order and sizes(raised, [stages[stage]])[0].moments > MAX_MOMENTS:
             return
         relaxation = Relaxation(compiler, stages, raised)
-        window = Window(
-            relaxation, stage, stage + 1, relaxation.moments_at(state), run.known.values[stage + 1]
-        )
-        if (solution := run.solve([window])[0]) is not None:
-            yield window, solution
-
-
-def candidates(window: Window, solution: Solution) -> tuple[list[Array], bool]:
-    """The controls at each measure's atoms, or else at its mean; and whether all were flat."""
-    model, table = window.relaxation.model, window.relaxation.compiler.running.table
-    controls, points, flat = slice(len(model.states), len(model.variables)), [], True
-    for placed in window.junctions[0].outcomes[0]:
-        vector = solution.x[placed.start : placed.stop]
-        if placed.points is not None:
-            points += list(placed.points.mid[vector > 1e-3 * vector.max()])
-        elif placed.piece is not None and vector[0] > 1e-4:
-            moments, values = placed.piece.measure.moments, placed.piece.branch.values.mid
-            own = (
-                atoms(moments.terms, vector[: len(moments)]) if len(moments.cliques) == 1 else None
-            )
-            if own is None:
-                z = values.identity(values.variables, moments.terms.chebyshev)
-                mean, square = (
-                    moments.expectation(p) @ vector[: len(moments)] / vector[0] for p in (z, z * z)
-                )
-                own, flat = mean[None], flat and bool(np.all(square - mean**2 < 1e-5))
-            points += list(values(own))
-    return [point[controls] + table.anchor[controls] for point in points], flat
+        sdp = MomentSDP(relaxation, stage, [stage], run.training.values)
+        sdp = sdp.entered(relaxation.moments_at(state))
+        if (solution := run.stage_solver.solve_sdps([sdp])[0]) is not None:
+            yield sdp, solution

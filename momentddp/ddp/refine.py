@@ -11,11 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Split
-from momentddp.ddp.run import Run, Solved
+from momentddp.ddp.moment_solver import MomentSolution, MomentSolver
+from momentddp.ddp.run import Run
+from momentddp.ddp.training import Split
 from momentddp.model import Continuous
 from momentddp.relaxation import Relaxation
-from momentddp.relaxation.piece import Piece
+from momentddp.relaxation.branch_measure import BranchMeasure
 from polynomials import Array, Polynomial
 
 MAX_BRANCHES = 48  # of an outcome
@@ -25,23 +26,26 @@ MAX_CELLS = 128  # over all the stages; the time grows faster than their square
 SHARE = 0.02  # of the widest spread, from which a branch is worth halving
 
 
-def refine_branches(run: Run, stage: int, solved: Solved) -> None:
+def refine_branches(run: Run[MomentSolver], stage: int, solved: MomentSolution | None) -> None:
     """In each outcome, halve the branches whose mass is most spread out."""
-    outcomes = [(own, solution) for _, w, solution in solved for own in w.junctions[0].outcomes]
+    parts = solved.parts if solved else []
+    outcomes = [(own, solution) for sdp, solution in parts for own in sdp.linkings[0].outcomes]
     for index, (alternatives, solution) in enumerate(outcomes):
-        outcome = run.relaxation.stages[stage].shape.outcomes[index]
-        placed = [(p.piece, solution.x[p.start : p.stop]) for p in alternatives if p.piece]
-        size = sum(len(piece.measure.moments) for piece, _ in placed)
+        outcome = run.stage_solver.relaxation.stages[stage].shape.outcomes[index]
+        measures = [(p.maps, solution.x[p.start : p.stop]) for p in alternatives if p.maps]
+        size = sum(len(maps.measure.moments) for maps, _ in measures)
         if (
             len(outcome.branches) >= MAX_BRANCHES
             or 2 * size > MAX_MOMENTS
-            or run.relaxation.plan.sparse
+            or run.stage_solver.relaxation.degrees.sparse
         ):
             continue
         options = [
-            (spread, Split(stage, index, outcome.branches.index(piece.branch), along, at, ahead))
-            for piece, moments in placed
-            for spread, along, at, ahead in _spreads(run.relaxation, stage, piece, moments)
+            (spread, Split(stage, index, outcome.branches.index(maps.branch), along, at, ahead))
+            for maps, moments in measures
+            for spread, along, at, ahead in _spreads(
+                run.stage_solver.relaxation, stage, maps, moments
+            )
         ]
         best = {split.branch: (spread, split) for spread, split in sorted(options)}
         widest = sorted(best.values(), reverse=True)[: 1 + len(best) // 2]
@@ -49,28 +53,30 @@ def refine_branches(run: Run, stage: int, solved: Solved) -> None:
         for split in sorted(
             (s for spread, s in widest if spread >= SHARE * widest[0][0]), reverse=True
         ):
-            run.split(split)
-            run.known.splits.append(split)
+            run.stage_solver.relaxation.halve(*split)
+            run.training.splits.append(split)
 
 
 def _spreads(
-    relaxation: Relaxation, stage: int, piece: Piece, vector: Array
+    relaxation: Relaxation, stage: int, maps: BranchMeasure, vector: Array
 ) -> Iterator[tuple[float, int, float, bool]]:
     """For each variable and next state: its mass times its variance, and where to cut it."""
-    branch, moments, mass = piece.branch, piece.measure.moments, vector[0]
+    branch, moments, mass = maps.branch, maps.measure.moments, vector[0]
     table = relaxation.stages[stage].shape.layout.table
     columns = branch.columns[branch.columns < len(table.symbols)]
-    region, widths = branch.case.region, (table.upper - table.lower).max(axis=0)
+    region, widths = branch.disjunct.region, (table.upper - table.lower).max(axis=0)
     candidates = [(branch.values.mid[columns], columns, region.box[columns], False)]
-    if len(branch.case.draws) == 1 and branch.moves and not branch.moves[0].cells:
+    if len(branch.disjunct.draws) == 1 and branch.moves and not branch.moves[0].cells:
         move = branch.moves[0]
         candidates.append((move.target.mid, np.arange(len(move.pinned)), move.box, True))
-    for values, along, box, ahead in candidates if mass > 1e-9 else ():
+    if mass <= 1e-9:
+        return
+    for values, along, box, ahead in candidates:
         lower, upper = box.lower, box.upper
         fits = (2 * values.degrees <= 2 * moments.order) & (upper - lower > 1e-6 * widths[along])
         if not fits.any():
             continue
-        own: Polynomial = values[fits].in_basis(relaxation.plan.chebyshev)
+        own: Polynomial = values[fits].in_basis(relaxation.degrees.chebyshev)
         mean, square = (
             moments.expectation(p) @ vector[: len(moments)] / mass for p in (own, own * own)
         )
@@ -86,7 +92,7 @@ def _spreads(
 class NoiseRefiner:
     """Cuts the continuous noise into more cells, while they are few or that narrows the gap."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run[MomentSolver]) -> None:
         self.run, self._before = run, (np.inf, 0.0)  # the bound and the gap at the last halving
         self._factor = 2 ** sum(
             any(isinstance(law, Continuous) for law in noise.laws) for noise in run.model.noises
@@ -96,21 +102,23 @@ class NoiseRefiner:
     def pays(self) -> bool:
         """Whether the last halving closed a quarter of the gap, and there is room for another."""
         run, (bound, gap) = self.run, self._before
-        room = run.known.cells * self._factor * run.relaxation.horizon <= MAX_CELLS
+        room = run.training.cells * self._factor * run.graph.stages <= MAX_CELLS
         return room and run.bound - bound > gap / 4
 
     @property
     def leads(self) -> bool:
         """Whether the cells are the better way on, or so many that branches would cost too much."""
-        return self.pays or self.run.known.cells > CELLS
+        return self.pays or self.run.training.cells > CELLS
 
     def refine(self, gap: float) -> bool:
-        run, old = self.run, self.run.relaxation
-        cells = run.known.cells * self._factor
+        run, old = self.run, self.run.stage_solver.relaxation
+        cells = run.training.cells * self._factor
         wanted = self._factor > 1 and (cells <= CELLS or self.pays)
         stages = old.compiler.stages(cells) if wanted else None
         if stages is None:
             return False
-        run.relaxation = Relaxation(old.compiler, stages, old.plan, old.convex)
-        run.known.cells, run.known.splits, self._before = cells, [], (run.bound, gap)
+        if old.degrees.sparse and any(b.forks for s in stages for b in s.shape.branches()):
+            return False  # forks need dense moments
+        run.stage_solver.relaxation = Relaxation(old.compiler, stages, old.degrees, old.convex)
+        run.training.cells, run.training.splits, self._before = cells, [], (run.bound, gap)
         return True

@@ -13,15 +13,19 @@ import numpy as np
 import sympy
 
 from momentddp.ddp import saving, wording
-from momentddp.ddp.knowledge import Estimate, Knowledge, Obstacle, Row
+from momentddp.ddp.diagnosis import explain
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
+from momentddp.ddp.training import Estimate, Iteration, Obstacle, TrainingState
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
+from momentddp.parallel import checked_executor
 from momentddp.reductions.numeric import state_array
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import Plan, Relaxation
+from momentddp.relaxation import Degrees, Relaxation
 from momentddp.relaxation.cuts import CostToGo
+from momentddp.results.base import BaseResult
 from momentddp.results.simulation import Simulation, relative_gap
 from momentddp.solvers import Solver
 from polynomials import Array, Basis, Polynomial
@@ -35,7 +39,7 @@ if TYPE_CHECKING:
     from momentddp.relaxation.certificate import Certificate
 
 
-class Result:
+class Result(BaseResult):
     """A certified `bound`, the cuts of every stage, and the policy that they define.
 
     `status` is "converged", "stalled", "iteration_limit", "time_limit" or "interrupted". The bound
@@ -45,27 +49,31 @@ class Result:
     def __init__(
         self,
         model: Model,
-        plan: Plan,
+        degrees: Degrees,
         options: Options,
-        known: Knowledge,
+        training: TrainingState,
         status: str,
-        relaxation: Relaxation | None = None,
+        stage_solver: MomentSolver | None = None,
     ) -> None:
-        self.model, self.status = model, status
+        vars(self).update(model=model, status=status)
         self.method, self.order, self.cut_degree, self.sparse = (
             options.method,
-            plan.order,
-            plan.cut_degree,
-            plan.sparse,
+            degrees.order,
+            degrees.cut_degree,
+            degrees.sparse,
         )
-        self._plan, self._options, self._known = plan, options, known
-        self._relaxation = relaxation
-        self._plant: Any = None  # kept, because it holds the policy's compiled programs
+        self._degrees, self._options, self._training = degrees, options, training
+        self._stage_solver = stage_solver  # kept, because it holds compiled programs
+
+    @staticmethod
+    def of(run: Run[MomentSolver], status: str) -> Result:
+        solver, training = run.stage_solver, run.training.copy()
+        return Result(run.model, solver.relaxation.degrees, run.options, training, status, solver)
 
     @property
     def bound(self) -> float:
         """No policy does better on average: a lower bound, or an upper one when maximising."""
-        return self.model.sense * self._known.bound + 0.0
+        return self.model.sense * self._training.bound + 0.0
 
     @property
     def cost(self) -> float:
@@ -79,33 +87,33 @@ class Result:
     def gap(self) -> float:
         """How far `cost` is from `bound`, relatively; NaN if an exact cost beats the bound."""
         estimate = self._estimate()
-        if self._known.obstacle == Obstacle("contradiction"):
+        if self._training.obstacle == Obstacle("contradiction"):
             return np.nan
-        return abs(relative_gap(estimate.cost, self._known.bound, 1, estimate.floor))
+        return abs(relative_gap(estimate.cost, self._training.bound, 1, estimate.floor))
 
     @property
     def seconds(self) -> float:
         """What the run took, with those that it resumed."""
-        return self._known.latest.seconds
+        return self._training.latest.seconds
 
     @property
     def relaxed_cost(self) -> float:
         """The paper's "upper bound". It bounds the relaxation only, and can pass the optimum."""
-        return self.model.sense * self._known.latest.relaxed_cost
+        return self.model.sense * self._training.latest.relaxed_cost
 
     @property
     def history(self) -> pd.DataFrame:
         """By iteration. The relative `gap` is to `policy_cost` for "auto", else `relaxed_cost`."""
         import pandas as pd
 
-        table = pd.DataFrame(self._known.history, columns=Row._fields)
+        table = pd.DataFrame(self._training.history, columns=Iteration._fields)
         table[["bound", "relaxed_cost", "policy_cost"]] *= self.model.sense
         return table
 
     @property
     def statistics(self) -> dict[str, int]:
         """How many SDPs were solved, retried and given up, and how many each solver answered."""
-        return {"solves": 0, "retries": 0, "failures": 0, **self._known.counts}
+        return {"solves": 0, "retries": 0, "failures": 0, **self._training.counts}
 
     def value(self, stage: int, states: Any = None) -> Any:
         """The certified bound on the objective from a stage on, in that stage's money.
@@ -125,7 +133,7 @@ class Result:
 
     def cost_to_go(self, stage: int) -> CostToGo:
         """A stage's cuts as arrays, for the other methods. Its form is no part of the interface."""
-        return self._known.values[checks.stage(stage, self.model.horizon)]
+        return self._training.values[checks.stage(stage, self.model.horizon)]
 
     def cuts(self, stage: int) -> list[sympy.Expr]:
         """Polynomials that each bound the stage's value function."""
@@ -133,14 +141,18 @@ class Result:
 
     def feasibility_cuts(self, stage: int) -> list[sympy.Expr]:
         """Polynomials that were found to be >= 0 at every state that has a feasible future."""
-        return self._symbolic(stage, self.cost_to_go(stage).fences)
+        return self._symbolic(stage, self.cost_to_go(stage).feasibility_cuts)
 
     def moments(self, stage: int) -> dict[sympy.Expr, float]:
         """The relaxation's mean of each monomial in the states, up to the cuts' degree."""
-        value, plan = self.cost_to_go(stage), self._plan
-        monomials = Basis(plan.basis.exponents[: plan.count(plan.cut_degree)])
-        states = Polynomial.identity(plan.states, plan.chebyshev) * value.radius + value.center
-        means = plan.basis.coefficients(monomials.composed(states)) @ self._known.moments[stage]
+        value, degrees = self.cost_to_go(stage), self._degrees
+        monomials = Basis(degrees.basis.exponents[: degrees.count(degrees.cut_degree)])
+        states = (
+            Polynomial.identity(degrees.states, degrees.chebyshev) * value.radius + value.center
+        )
+        means = (
+            degrees.basis.coefficients(monomials.composed(states)) @ self._training.moments[stage]
+        )
         symbols = [state.symbol for state in self.model.states]
         keys = (sympy.Mul(*map(pow, symbols, row)) for row in monomials.exponents.tolist())
         return dict(zip(keys, means.tolist(), strict=True))
@@ -150,11 +162,12 @@ class Result:
         from momentddp.relaxation.certificate import certify
 
         run = self._run()
-        cuts = run.known.values[checks.stage(stage, self.model.horizon)].cuts
+        cuts = run.training.values[checks.stage(stage, self.model.horizon)].cuts
         if not isinstance(cut, int | np.integer) or not -len(cuts) <= cut < len(cuts):
             raise ModelError(f"Stage {stage} has the cuts 0..{len(cuts) - 1}, and no cut {cut!r}.")
-        future = run.known.all_cuts(stage + 1) if stage < run.relaxation.horizon else None
-        return certify(run.relaxation, stage, cuts[cut], future, self.cuts(stage)[cut])
+        values = [run.training.all_cuts(node) for node in range(len(run.graph))]
+        relaxation = run.stage_solver.relaxation
+        return certify(relaxation, stage, cuts[cut], values, self.cuts(stage)[cut])
 
     def minimizers(self, stage: int = 0, at: Any = None) -> pd.DataFrame:
         """Every best decision of a stage, read from a flat moment matrix and then checked.
@@ -235,19 +248,19 @@ class Result:
         """Write one file, which `momentddp.load` reads."""
         from momentddp.io import archive
 
-        meta, arrays = saving.flatten(self._known)
+        meta, arrays = saving.flatten(self._training)
         setup = asdict(self._options)
         meta |= {
-            "plan": asdict(self._plan),
+            "plan": asdict(self._degrees),
             "atol": setup.pop("atol"),  # older readers know no such option
             "setup": setup,
             "status": self.status,
-            "floor": self._known.estimate.floor if self._known.estimate else 0.0,
+            "floor": self._training.estimate.floor if self._training.estimate else 0.0,
         }
         archive.write(path, "ddp", self.model, meta, arrays)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_relaxation": None, "_plant": None}
+        return {**vars(self), "_stage_solver": None}
 
     def __repr__(self) -> str:
         rows = wording.findings(self)
@@ -267,18 +280,18 @@ class Result:
         return f"<table><tr>{table}</tr></table><p>{escape(wording.verdict(self))}</p>"
 
     def _estimate(self) -> Estimate:
-        known = self._known
-        if known.estimate is None:
+        training = self._training
+        if training.estimate is None:
             from momentddp.ddp.stopping import HYPERCUBE, Trials, record
 
             run = self._run()
             record(run, Trials(run, 0).evaluate(HYPERCUBE))
-            known.estimate = run.known.estimate
-            if run.known.obstacle == Obstacle("contradiction"):
-                known.obstacle = run.known.obstacle
+            training.estimate = run.training.estimate
+            if run.training.obstacle == Obstacle("contradiction"):
+                training.obstacle = run.training.obstacle
                 warnings.warn(wording.verdict(self), RuntimeWarning, stacklevel=3)
-        assert known.estimate is not None
-        return known.estimate
+        assert training.estimate is not None
+        return training.estimate
 
     def _symbolic(self, stage: int, rows: Array) -> list[sympy.Expr]:
         value = self.cost_to_go(stage)
@@ -290,41 +303,31 @@ class Result:
         ]
         return [to_sympy(value.basis.polynomial(row), scaled) for row in rows]
 
-    def _run(self, executor: Any = None) -> Run:
-        """A run on a copy of the knowledge, so that nothing changes this result."""
-        from momentddp.parallel import checked_executor
-
-        fresh = self._relaxation is None
-        if self._relaxation is None:
+    def _run(self, executor: Any = None) -> Run[MomentSolver]:
+        """A run on a copy of the training state, so that nothing changes this result."""
+        training = self._training.copy()
+        if self._stage_solver is None:
             compiler = Compiler(self.model)
-            stages = compiler.stages(self._known.cells)
-            assert stages is not None
-            self._relaxation = Relaxation(compiler, stages, self._plan)
-        known = self._known.copy()
-        if not known.values[0].alike(self._relaxation.cost_to_go(known.values[0].cuts)):
-            known = known.converted(Knowledge.first(self._relaxation.first_cuts()))
-        run = Run(
-            self._relaxation,
-            known,
-            self._options,
-            Solver(),
-            checked_executor(executor),
-        )
-        if fresh:
-            run.repeat_splits()
-        if self._plant is None:
-            self._plant = run.plant
-        run.plant = self._plant
-        return run
+            stages = compiler.stages(training.cells)
+            if stages is None:
+                raise explain(self.model, self._degrees, None)
+            relaxation = Relaxation(compiler, stages, self._degrees)
+            for split in training.splits:
+                relaxation.halve(*split)
+            self._stage_solver = MomentSolver(relaxation, Solver())
+        solver = self._stage_solver.afresh()
+        if not training.values[0].alike(solver.relaxation.cost_to_go(training.values[0].cuts)):
+            training = training.converted(TrainingState.first(solver.relaxation.first_cuts()))
+        return Run(self.model, solver, training, self._options, executor=checked_executor(executor))
 
 
 def restore(saved: Archive) -> Result:
     meta, model = saved.meta, saved.model
-    plan = Plan(**{**meta["plan"], "cliques": tuple(map(tuple, meta["plan"]["cliques"]))})
-    if plan.states != len(model.states) or plan.terms(plan.final_degree) > len(
+    degrees = Degrees(**{**meta["plan"], "cliques": tuple(map(tuple, meta["plan"]["cliques"]))})
+    if degrees.states != len(model.states) or degrees.terms(degrees.final_degree) > len(
         saved.arrays["exponents"]
-    ) * len(plan.cliques):
+    ) * len(degrees.cliques):
         raise ValueError("the relaxation does not match the model")
-    known = saving.unflatten(plan, (model.horizon or 0) + 1, meta, saved.arrays)
+    training = saving.unflatten(degrees, (model.horizon or 0) + 1, meta, saved.arrays)
     options = Options(**meta["setup"], atol=meta.get("atol"))
-    return Result(model, plan, options, known, str(meta["status"]))
+    return Result(model, degrees, options, training, str(meta["status"]))

@@ -11,13 +11,15 @@ from itertools import count
 
 import numpy as np
 
+from momentddp.ddp.atoms import candidates
 from momentddp.ddp.evaluation import Evaluation
 from momentddp.ddp.horizon import relax_horizon
-from momentddp.ddp.knowledge import Obstacle
+from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.published import one_pass
 from momentddp.ddp.refine import NoiseRefiner, refine_branches
 from momentddp.ddp.run import Iterations, Progress, Run
 from momentddp.ddp.stopping import BATCH, Trend, Trial, Trials, contradicted, converged, record
+from momentddp.ddp.training import Obstacle
 from momentddp.policy.lookahead import LookAhead
 from polynomials import Array
 
@@ -36,25 +38,29 @@ class Path:
     dead_end: int | None
 
 
-def sampled_ddp(run: Run, seed: int) -> Iterations:
-    known = run.known
-    relaxed = known.latest.relaxed_cost
-    if np.isnan(relaxed) or np.isnan(known.moments[0, 0]):
+def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
+    training = run.training
+    relaxed = training.latest.relaxed_cost
+    if np.isnan(relaxed) or np.isnan(training.moments[0, 0]):
         relaxed = relax_horizon(run)
         yield Progress(np.nan, relaxed)
         survey(run)
-    trials, trend, refiner = Trials(run, seed), Trend(run), NoiseRefiner(run)
+    trials, trend, refiner = (
+        Trials(run, seed),
+        Trend(run, run.stage_solver.relaxation.degrees.sparse),
+        NoiseRefiner(run),
+    )
 
     def progress(evaluation: Evaluation, status: str | None = None) -> Progress:
         record(run, evaluation)
         return Progress(run.gap(evaluation.cost), relaxed, evaluation.cost, status)
 
-    for iteration in count(len(known.history)):
+    for iteration in count(len(training.history)):
         stalling = bool(trend.costs) and trend.stalled
         if stalling and trend.exact and _explore(run, trend.costs[-1]):
             stalling = False
             trend.forget()
-        batch = trials.step(quick=run.relaxation.linear or not trend.loose, decisive=stalling)
+        batch = trials.step(quick=run.stage_solver.linear or not trend.loose, decisive=stalling)
         evaluation = trials.current.evaluation
         if contradicted(run, evaluation):
             yield progress(evaluation, "stalled")
@@ -65,37 +71,38 @@ def sampled_ddp(run: Run, seed: int) -> Iterations:
         latest = trials.latest(min(trend.idle, trend.slow))  # stalled policies differ little
         if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
             last = progress(latest, "stalled")
-            if known.obstacle == Obstacle("relaxation") and _policy_at_fault(
+            if training.obstacle == Obstacle("relaxation") and _policy_at_fault(
                 run, paths, trials.best
             ):
-                known.obstacle = Obstacle("policy")
+                training.obstacle = Obstacle("policy")
             yield last
 
-        fenced = [run.fence_path(p.states, p.dead_end) for p in paths if p.dead_end is not None]
+        excluded = [run.cut_off(p.states, p.dead_end) for p in paths if p.dead_end is not None]
         refine = trend.loose and not refiner.leads
         gain = backward(run, paths, MIXINGS[iteration % 2], refine)
         run.update_bound()
         residual = float(np.mean([path.residuals.sum() for path in paths]))
-        trend.add(batch, residual, np.inf if any(fenced) else gain)
+        trend.add(batch, residual, np.inf if any(excluded) else gain)
         if trend.loose and refiner.refine(residual):
             trend.forget()
         yield progress(evaluation)
 
 
-def survey(run: Run) -> None:
+def survey(run: Run[MomentSolver]) -> None:
     """Cut under uniform laws, so that the values are also good where no path will go."""
-    relaxation, states = run.relaxation, len(run.laws)
-    parts = min(4 if states == 1 else states > 0, SURVEY // relaxation.horizon)
-    for t in range(relaxation.last, -1, -1) if parts else ():
-        incoming = [relaxation.uniform(t, part, parts) for part in range(parts)]
-        for solved in run.solve_stage(run.stage_windows(t), incoming, MIXINGS[1]):
-            run.add_average(t, solved)
+    relaxation, states = run.stage_solver.relaxation, len(run.laws)
+    parts = min(4 if states == 1 else states > 0, SURVEY // run.graph.stages)
+    if not parts:
+        return
+    for t in range(relaxation.last, -1, -1):
+        node = run.graph.at(t)[0]
+        run.cut_at(t, [relaxation.uniform(node, part, parts) for part in range(parts)], MIXINGS[1])
     run.update_bound()
 
 
-def backward(run: Run, paths: list[Path], mixing: float, refine: bool) -> float:
+def backward(run: Run[MomentSolver], paths: list[Path], mixing: float, refine: bool) -> float:
     """Cut at the paths' states, where enough residual lies ahead. Returns the mean gain there."""
-    known, relaxation, small = run.known, run.relaxation, 0.1 * run.allowed
+    training, relaxation, small = run.training, run.stage_solver.relaxation, 0.1 * run.allowed
     residuals = np.array([path.residuals for path in paths])
     ahead = np.cumsum(np.maximum(residuals, 0)[:, ::-1], axis=1)[:, ::-1]
     gains = np.zeros(len(paths))
@@ -112,22 +119,19 @@ def backward(run: Run, paths: list[Path], mixing: float, refine: bool) -> float:
             continue
         chosen = list(wanted.values())
         states = np.array([paths[i].states[t] for i in chosen])
-        before = known.values[t](states)
-        windows = run.stage_windows(t, degree=degree)
-        solved = run.solve_stage(windows, list(relaxation.moments_at(states)), mixing)
-        for each in solved:
-            run.add_average(t, each)
-        after = known.values[t](states)
+        before = training.values[t](states)
+        solved = run.cut_at(t, list(relaxation.moments_at(states)), mixing, degree=degree)[t]
+        after = training.values[t](states)
         gains[chosen] = np.maximum(gains[chosen], weight * (after - before))
         left = weight * (np.array([paths[i].targets[t] for i in chosen]) - after)
         if (
             refine
             and not relaxation.linear
-            and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / relaxation.horizon
+            and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / run.graph.stages
         ):
             refine_branches(run, t, solved[int(left.argmax())])
         if t:  # the bound rests on all of the first stage's cuts
-            known.select(t, states, 0.01 * small / (relaxation.horizon * max(weight, 1e-12)))
+            training.select(t, states, 0.01 * small / (run.graph.stages * max(weight, 1e-12)))
     return float(gains.mean())
 
 
@@ -146,42 +150,44 @@ def _worst_paths(policy: LookAhead, evaluation: Evaluation, rng: np.random.Gener
     return paths
 
 
-def _explore(run: Run, cost: float) -> bool:
+def _explore(run: Run[MomentSolver], cost: float) -> bool:
     """Cut where the relaxation goes, and the policy may not. Returns whether that paid."""
-    before, moments = run.bound, run.known.moments
-    run.known.moments = moments.copy()  # the result reports the horizon's
+    before, moments = run.bound, run.training.moments
+    run.training.moments = moments.copy()  # the result reports the horizon's
     for _ in range(EXPLORATIONS):
         if run.closes(one_pass(run)):
             break
-    run.known.moments = moments
+    run.training.moments = moments
     return run.bound - before > 0.05 * abs(cost - before)
 
 
-def _reinstate(run: Run, trial: Trial) -> bool:
+def _reinstate(run: Run[MomentSolver], trial: Trial) -> bool:
     """Go back to a trial's policy. The first stage's cuts, which give the bound, all stay."""
-    known, values = run.known, trial.policy.values
-    if any(old.fences is not new.fences for old, new in zip(values, known.values, strict=True)):
+    training, values = run.training, trial.policy.values
+    if any(
+        old.feasibility_cuts is not new.feasibility_cuts
+        for old, new in zip(values, training.values, strict=True)
+    ):
         return False
     for t in range(1, len(values)):
-        if known.values[t] is not values[t]:
-            known.retired[t] = known.all_cuts(t).cuts
-            known.values[t] = replace(known.values[t], cuts=values[t].cuts)
+        if training.values[t] is not values[t]:
+            training.retired[t] = training.all_cuts(t).cuts
+            training.values[t] = replace(training.values[t], cuts=values[t].cuts)
     return True
 
 
-def _policy_at_fault(run: Run, paths: list[Path], best: Trial | None) -> bool:
+def _policy_at_fault(run: Run[MomentSolver], paths: list[Path], best: Trial | None) -> bool:
     """Whether an earlier policy, or a stage's own moments, show much better decisions."""
-    from momentddp.ddp.minimizers import candidates
-
-    assert run.known.estimate is not None
-    if best is not None and best.evaluation.cost < (run.known.estimate.cost + run.bound) / 2:
+    assert run.training.estimate is not None
+    if best is not None and best.evaluation.cost < (run.training.estimate.cost + run.bound) / 2:
         return True
     if any(noise.observed for noise in run.model.noises):
         return False
     path = max(paths, key=lambda path: path.residuals.max())
     t, noise = int(path.residuals.argmax()), np.full(len(run.model.noise_symbols), np.nan)
-    state, policy = path.states[t], LookAhead(run.plant, run.known.values)
-    (solved,) = run.solve_stage(run.stage_windows(t), [run.relaxation.moments_at(state)])
-    points = [point for _, window, solution in solved for point in candidates(window, solution)[0]]
+    state, policy = path.states[t], run.policy()
+    solver = run.stage_solver
+    (solved,) = solver.solve(t, policy.values, [solver.relaxation.moments_at(state)])
+    points = [point for part in solved.parts for point in candidates(*part)[0]] if solved else []
     least = min((policy.polish(t, state, noise, point).value for point in points), default=np.inf)
-    return bool(least < (path.targets[t] + run.known.values[t](state)) / 2)
+    return bool(least < (path.targets[t] + run.training.values[t](state)) / 2)

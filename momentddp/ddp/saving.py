@@ -1,4 +1,4 @@
-"""A run's knowledge as the numbers of an archive, and back. docs/format.md lists them."""
+"""A run's training state as the numbers of an archive, and back. docs/format.md lists them."""
 
 from __future__ import annotations
 
@@ -8,39 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Estimate, Knowledge, Obstacle, Row, Split
-from momentddp.relaxation import Plan
+from momentddp.ddp.training import Estimate, Iteration, Obstacle, Split, TrainingState
+from momentddp.relaxation import Degrees
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, Basis
 
 
-def flatten(known: Knowledge) -> tuple[dict[str, Any], dict[str, Any]]:
-    first, stages = known.values[0], range(len(known.values))
+def flatten(training: TrainingState) -> tuple[dict[str, Any], dict[str, Any]]:
+    first, stages = training.values[0], range(len(training.values))
     arrays = {
         "exponents": first.basis.exponents,
         "center": first.center,
         "radius": first.radius,
-        "moments": known.moments,
-        "history": np.reshape(known.history, (-1, len(Row._fields))),
-        "splits": np.reshape(np.array(known.splits, float), (-1, len(Split._fields))),
+        "moments": training.moments,
+        "history": np.reshape(training.history, (-1, len(Iteration._fields))),
+        "splits": np.reshape(np.array(training.splits, float), (-1, len(Split._fields))),
     }
     ragged: dict[str, Sequence[Array]] = {
-        "cuts": [value.cuts for value in known.values],
-        "fences": [value.fences for value in known.values],
-        "retired": [known.retired.get(t, first.cuts[:0]) for t in stages],
-        "visited": [known.visited.get(t, np.zeros((0, len(first.center)))) for t in stages],
+        "cuts": [value.cuts for value in training.values],
+        "fences": [value.feasibility_cuts for value in training.values],
+        "retired": [training.retired.get(t, first.cuts[:0]) for t in stages],
+        "visited": [training.visited.get(t, np.zeros((0, len(first.center)))) for t in stages],
     }
     for name, parts in ragged.items():
         arrays[name], arrays[f"{name}_counts"] = np.vstack(parts), np.array([len(p) for p in parts])
-    meta = {"bound": known.bound, "cells": known.cells, "counts": dict(known.counts)}
-    return meta | {"estimate": known.estimate, "obstacle": known.obstacle}, arrays
+    meta = {"bound": training.bound, "cells": training.cells, "counts": dict(training.counts)}
+    return meta | {
+        "estimate": training.estimate,
+        "obstacle": training.obstacle,
+        "enclosed": training.enclosed,
+    }, arrays
 
 
 def unflatten(
-    plan: Plan, stages: int, meta: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> Knowledge:
+    degrees: Degrees, stages: int, meta: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> TrainingState:
     """Raises `ValueError` or `KeyError` if the numbers do not fit together."""
-    basis: Basis = plan.basis
+    basis: Basis = degrees.basis
     if not np.array_equal(arrays["exponents"], basis.exponents):
         raise ValueError("the basis of the cuts does not match their degree")
 
@@ -55,22 +59,26 @@ def unflatten(
             raise ValueError(f"the {name} do not match the model")
         return np.split(rows, np.cumsum(counts)[:-1])
 
-    center, radius = (arrays[name].reshape(plan.states) for name in ("center", "radius"))
+    center, radius = (arrays[name].reshape(degrees.states) for name in ("center", "radius"))
     pairs = zip(parts("cuts", len(basis), 1), parts("fences", len(basis)), strict=True)
     estimate, obstacle = meta.get("estimate"), meta.get("obstacle")
-    return Knowledge(
-        values=[CostToGo(basis, center, radius, cuts, fences) for cuts, fences in pairs],
+    return TrainingState(
+        values=[
+            CostToGo(basis, center, radius, cuts, feasibility_cuts)
+            for cuts, feasibility_cuts in pairs
+        ],
         moments=arrays["moments"].reshape(stages, len(basis)).copy(),
         retired={t: rows for t, rows in enumerate(parts("retired", len(basis))) if len(rows)},
-        visited={t: rows for t, rows in enumerate(parts("visited", plan.states)) if len(rows)},
+        visited={t: rows for t, rows in enumerate(parts("visited", degrees.states)) if len(rows)},
         bound=float(meta["bound"]),
         cells=int(meta["cells"]),
         splits=[
             Split(int(t), int(o), int(b), int(i), at, bool(ahead))
             for t, o, b, i, at, ahead in arrays["splits"].tolist()
         ],
-        history=[Row(int(row[0]), *row[1:]) for row in arrays["history"].tolist()],
+        history=[Iteration(int(row[0]), *row[1:]) for row in arrays["history"].tolist()],
         counts=Counter(meta["counts"]),
+        enclosed=bool(meta.get("enclosed")),
         estimate=Estimate._make(map(float, estimate)) if estimate else None,
         obstacle=Obstacle(str(obstacle[0]), tuple(map(str, obstacle[1]))) if obstacle else None,
     )

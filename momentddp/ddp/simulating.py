@@ -14,7 +14,6 @@ from momentddp.ddp.magnitudes import cost_size
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import ModelError, SolverError
 from momentddp.model import Model, checks
-from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.rollout import draw, rollout, start_laws
 from momentddp.policy.variates import Effort
 from momentddp.reductions.numeric import by_name
@@ -37,11 +36,11 @@ def simulate(
     replayed = tuple(by_name({} if recorded is None else recorded, names, "noise"))
     # A recorded series follows no law, so neither the tree nor the bound says anything of it.
     effort = None if replayed else Effort(OUTCOMES)
-    decisions = 0 if replayed else max(SMALL_TREE, 2 * n * run.relaxation.horizon)
+    decisions = 0 if replayed else max(SMALL_TREE, 2 * n * run.graph.stages)
     for _ in range(LESSONS):
         # A dead end teaches the policy a feasibility cut. All paths then start again, so that one
         # policy has made them all.
-        policy = LookAhead(run.plant, list(run.known.values), lookahead)
+        policy = run.policy(lookahead)
         found = policy_cost(run, policy, laws, sample, effort, decisions)
         if not _learn(run, found, initial is not None):
             break
@@ -54,8 +53,8 @@ def simulate(
             stacklevel=3,
         )
     if initial is not None:
-        run.known.bound = certified_mean(run.known.values[0], laws)
-    run.size = cost_size(run.plant.numeric, found.paths, found.weights)
+        run.training.bound = certified_mean(run.training.values[0], laws)
+    run.size = cost_size(run.stage_solver.numeric, found.paths, found.weights)
     bound = np.nan if replayed else model.sense * run.bound
     facts: dict[str, Any] = {
         "floor": run.floor(found.cost),
@@ -63,7 +62,7 @@ def simulate(
         "replayed": replayed,
     }
     if found.exact:
-        paths = rollout(run.plant.numeric, policy, scenarios)
+        paths = rollout(run.stage_solver.numeric, policy, scenarios)
         return Simulation(model, paths, bound, expected=model.sense * found.cost + 0.0, **facts)
     totals = np.where(found.paths.failed_at < 0, found.paths.totals(model), 0)
     luck = totals - model.sense * found.costs
@@ -73,16 +72,16 @@ def simulate(
 
 
 def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
-    """Fence off some dead ends. Returns whether that taught the policy anything."""
+    """Cut off some dead ends. Returns whether that taught the policy anything."""
     stuck = np.flatnonzero(found.dead_ends >= 0)
     ends = {found.paths.states[i, found.dead_ends[i]].tobytes(): i for i in stuck}
     try:
         chosen = list(ends.values())[:DEAD_ENDS]
-        learned = [run.fence_path(found.paths.states[i], found.dead_ends[i]) for i in chosen]
+        learned = [run.cut_off(found.paths.states[i], found.dead_ends[i]) for i in chosen]
         return any(learned)
     except Infeasible as proof:
         raise explain(
-            run.relaxation.compiler, run.relaxation.plan, proof.start, moved_start
+            run.model, run.stage_solver.relaxation.degrees, proof.start, moved_start
         ) from None
 
 
@@ -118,9 +117,7 @@ def situation(model: Model, stage: Any, at: Any) -> tuple[int, Array, Array]:
 
 
 def decide(run: Run, stage: int, at: Any, lookahead: int) -> dict[str, float]:
-    decision = LookAhead(run.plant, run.known.values, lookahead).decide(
-        *situation(run.model, stage, at)
-    )
+    decision = run.policy(lookahead).decide(*situation(run.model, stage, at))
     if np.isinf(decision.value):
         raise SolverError(
             f"The policy found no feasible move at stage {stage} from {at}; there may be none."

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from momentddp.ddp.evaluation import SMALL_TREE, Evaluation, Sample, policy_cost
-from momentddp.ddp.knowledge import Estimate, Obstacle
 from momentddp.ddp.magnitudes import cost_size, wide_variables
 from momentddp.ddp.run import Run
+from momentddp.ddp.training import Estimate, Obstacle
 from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.rollout import Trajectories, draw, rollout
 from momentddp.policy.scenarios import with_rare_outcomes
@@ -42,7 +42,7 @@ class Trials:
     good enough is held, and is what the next paths follow, until they confirm or refute that."""
 
     def __init__(self, run: Run, seed: int) -> None:
-        self.run, self.rng = run, np.random.default_rng([seed, len(run.known.history)])
+        self.run, self.rng = run, np.random.default_rng([seed, len(run.training.history)])
         self.current = self._fresh()
         self.best: Trial | None = None  # of those whose cost is exact
         self._batches: list[Evaluation] = []
@@ -70,7 +70,7 @@ class Trials:
         self._batches = [*self._batches[-HYPERCUBE // BATCH :], batch]
         if batch.exact and (self.best is None or batch.cost <= self.best.evaluation.cost):
             self.best = self.current
-        run.size = cost_size(run.plant.numeric, batch.paths, batch.weights)
+        run.size = cost_size(run.stage_solver.numeric, batch.paths, batch.weights)
         return batch
 
     def latest(self, batches: int) -> Evaluation:
@@ -80,7 +80,7 @@ class Trials:
         )
 
     def _fresh(self) -> Trial:
-        return Trial(LookAhead(self.run.plant, list(self.run.known.values)))
+        return Trial(self.run.policy())
 
     def _holds(self) -> bool:
         if not self.current.batches or self.current.batches[-1].exact:
@@ -95,7 +95,7 @@ class Trials:
     def _affordable(self, paths: int) -> int:
         """Decisions; a sampled stage takes about two."""
         least = SMALL_TREE if paths > BATCH else SMALL_TREE // 10
-        return max(least, 2 * paths * self.run.relaxation.horizon)
+        return max(least, 2 * paths * self.run.graph.stages)
 
     def _batch(self, policy: LookAhead, quick: bool, decisions: int) -> Evaluation:
         if not self._left:  # consecutive batches share one Latin hypercube
@@ -120,49 +120,47 @@ def contradicted(run: Run, evaluation: Evaluation) -> bool:
 
 def record(run: Run, evaluation: Evaluation) -> None:
     """Make an evaluation the run's estimate, with what it shows of the gap's cause."""
-    numeric, cost, paths = run.plant.numeric, evaluation.cost, evaluation.paths
+    numeric, cost, paths = run.stage_solver.numeric, evaluation.cost, evaluation.paths
     run.size = cost_size(numeric, paths, evaluation.weights)
     count = 0 if evaluation.exact else len(evaluation.costs)
-    run.known.estimate = Estimate(cost, evaluation.stderr, count, run.floor(cost))
+    run.training.estimate = Estimate(cost, evaluation.stderr, count, run.floor(cost))
     if contradicted(run, evaluation):
-        run.known.obstacle = Obstacle("contradiction")
+        run.training.obstacle = Obstacle("contradiction")
     elif np.isinf(cost):
-        run.known.obstacle = Obstacle("dead end")
+        run.training.obstacle = Obstacle("dead end")
     elif not evaluation.exact and cost - MARGIN * evaluation.stderr < run.bound:
-        run.known.obstacle = Obstacle("sample")
+        run.training.obstacle = Obstacle("sample")
     else:
-        run.known.obstacle = _obstacle(run, cost, paths)
+        run.training.obstacle = _obstacle(run, cost, paths)
 
 
 def measure(run: Run, relaxed: float) -> None:
     """For the methods that follow no policy, glimpse it: for `atol`, and for wide variables."""
-    policy = LookAhead(run.plant, run.known.values)
-    stages = min(run.relaxation.horizon, GLIMPSE)
+    policy = run.policy()
+    stages = min(run.graph.stages, GLIMPSE)
     scenarios = draw(run.model, BATCH, np.random.default_rng(0), stages=stages)
-    paths = rollout(run.plant.numeric, policy, scenarios)
-    run.size = cost_size(run.plant.numeric, paths, np.ones(BATCH))
-    run.known.obstacle = _obstacle(run, relaxed, paths)
+    paths = rollout(run.stage_solver.numeric, policy, scenarios)
+    run.size = cost_size(run.stage_solver.numeric, paths, np.ones(BATCH))
+    run.training.obstacle = _obstacle(run, relaxed, paths)
 
 
 def _obstacle(run: Run, cost: float, paths: Trajectories) -> Obstacle:
-    relaxation, gap = run.relaxation, abs(cost - run.bound)
-    precision = max(run.resolution, 1e-7 * relaxation.horizon * relaxation.spread)
+    solver, gap = run.stage_solver, abs(cost - run.bound)
+    precision = max(run.resolution, 1e-7 * run.graph.stages * solver.spread)
     if gap <= precision or abs(run.gap(cost)) < 1e-5:
-        return Obstacle("accuracy", tuple(wide_variables(run.plant.numeric, paths)))
-    return Obstacle("linear" if relaxation.linear else "relaxation")
+        return Obstacle("accuracy", tuple(wide_variables(run.stage_solver.numeric, paths)))
+    return Obstacle("linear" if solver.linear else "relaxation")
 
 
 class Trend:
     """What the iterations so far say of the chance of closing the gap."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, sparse: bool = False) -> None:
         self.run = run
         random = bool(run.model.noises) or any(np.ptp(law.support) for law in run.laws)
         self.idle, self.slow = (8, 12) if random else (6, 20)
-        if random and run.relaxation.plan.sparse and not run.relaxation.linear:
-            self.slow = (
-                4  # it has many states, where single points teach little, and is not refined
-            )
+        if random and sparse and not run.stage_solver.linear:
+            self.slow = 4  # with many states, single points teach little, and nothing is refined
         self.costs: list[float] = []  # each iteration's estimate of the policy's cost
         self.residuals: list[float] = []  # the mean on the paths where it made cuts
         self.gains: list[float] = []  # by how much those raised the values there

@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from momentddp.ddp.knowledge import Obstacle
+from momentddp.ddp.options import Options
+from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.model import Model
 from momentddp.results.simulation import Simulation, contradiction, describe
 
-if TYPE_CHECKING:
-    from momentddp.ddp.result import Result
+
+class Reported(Protocol):
+    """What is read of a `Result`."""
+
+    method: str
+    order: int
+    cut_degree: int
+    sparse: bool
+    _training: TrainingState
+    _options: Options
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def bound(self) -> float: ...
+    @property
+    def cost(self) -> float: ...
+    @property
+    def gap(self) -> float: ...
+    @property
+    def relaxed_cost(self) -> float: ...
+    @property
+    def statistics(self) -> dict[str, int]: ...
+
 
 ADVICE = {
     "relaxation": "New cuts no longer move the bound. This is a relaxation gap, unless the policy "
@@ -32,7 +57,7 @@ def side(model: Model) -> str:
     return "lower" if model.sense > 0 else "upper"
 
 
-def findings(result: Result, simulation: Simulation | None = None) -> list[tuple[str, str, str]]:
+def findings(result: Reported, simulation: Simulation | None = None) -> list[tuple[str, str, str]]:
     """Rows of a name, a value and what it means."""
     better, wrong = ("cost less", "below") if result.model.sense > 0 else ("earn more", "above")
     rows = [
@@ -45,7 +70,7 @@ def findings(result: Result, simulation: Simulation | None = None) -> list[tuple
     if np.isfinite(result.relaxed_cost):
         meaning = f"bounds the relaxation only, and can lie {wrong} the true optimum"
         rows.append(("Relaxed cost", f"{result.relaxed_cost:.9g}", meaning))
-    estimate = result._known.estimate
+    estimate = result._training.estimate
     if simulation is not None:
         figure, basis, notes = describe(simulation)
         rows.append(("Policy cost", figure, ". ".join([f"on the true model: {basis}", *notes])))
@@ -69,8 +94,8 @@ def findings(result: Result, simulation: Simulation | None = None) -> list[tuple
     return rows
 
 
-def verdict(result: Result) -> str:
-    row, obstacle = result._known.latest, result._known.obstacle
+def verdict(result: Reported) -> str:
+    row, obstacle = result._training.latest, result._training.obstacle
     if obstacle == Obstacle("contradiction"):
         return contradiction(result.cost, result.bound)
     after = f"after {row.iteration} iteration{'s' * (row.iteration != 1)} and {row.seconds:.1f} s"
@@ -92,9 +117,9 @@ def verdict(result: Result) -> str:
     return " ".join(sentences)
 
 
-def _converged(result: Result, after: str, tighten: str) -> str:
-    known = result._known
-    if result.method != "auto" and known.obstacle == Obstacle("linear"):
+def _converged(result: Reported, after: str, tighten: str) -> str:
+    training = result._training
+    if result.method != "auto" and training.obstacle == Obstacle("linear"):
         return (
             f"Converged {after}, to the relaxation's optimum. Every stage is a linear program, "
             "so method='auto' closes what remains to the true optimum."
@@ -104,16 +129,16 @@ def _converged(result: Result, after: str, tighten: str) -> str:
             f"Converged {after}, to the relaxation's optimum. What remains to the true "
             f"optimum is a relaxation gap: to close it, use method='auto', or {tighten}."
         )
-    kind = "exact" if known.estimate and not known.estimate.paths else "estimated"
-    relative = known.latest.gap <= result._options.tol and not (
-        known.estimate and known.estimate.floor
+    kind = "exact" if training.estimate and not training.estimate.paths else "estimated"
+    relative = training.latest.gap <= result._options.tol and not (
+        training.estimate and training.estimate.floor
     )
     within = "tol" if relative else "atol"
     return f"Converged {after}: the policy's {kind} cost is within {within} of the bound."
 
 
-def _advice(result: Result, tighten: str) -> str:
-    cause, wide = result._known.obstacle or Obstacle("relaxation")
+def _advice(result: Reported, tighten: str) -> str:
+    cause, wide = result._training.obstacle or Obstacle("relaxation")
     if wide:
         names = ", ".join(f"'{name}'" for name in wide[:5]) + " and others" * (len(wide) > 5)
         return (

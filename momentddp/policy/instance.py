@@ -62,7 +62,7 @@ def instance(
         numbers["scales", depth], last = plant.limits(stop)
     else:
         future = values[stop]
-        form = Form(levels, False, _padded(len(future.cuts)), _padded(len(future.fences)))
+        form = Form(levels, False, _padded(len(future.cuts)), _padded(len(future.feasibility_cuts)))
         numbers["frame"] = np.array([future.center - table.anchor[: len(state)], future.radius])
         level = float(future(state))
         last = _add_cuts(numbers, form, future, level)
@@ -110,7 +110,10 @@ def _add_stages(
 def _add_cuts(numbers: Numbers, form: Form, future: CostToGo, level: float) -> Array:
     """The cuts less `level`, and the feasibility cuts. Returns their rows' limits."""
     width = len(future.basis)
-    parts = (future.cuts - level * (np.arange(width) == 0), form.cuts), (future.fences, form.fences)
+    parts = (
+        (future.cuts - level * (np.arange(width) == 0), form.cuts),
+        (future.feasibility_cuts, form.feasibility_cuts),
+    )
     numbers["cuts"] = np.vstack([np.resize(rows, (size, width)) for rows, size in parts])
     used = np.concatenate([np.arange(size) < len(rows) for rows, size in parts])
     return np.array([np.where(used, 0, -np.inf), np.full(len(used), np.inf), np.zeros(len(used))])

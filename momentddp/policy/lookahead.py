@@ -162,7 +162,7 @@ class LookAhead:
                 margins(self.numeric, stage, state, points[:, None], outcomes),
                 offsets - plant.lower[stage + 1, :count],
                 plant.upper[stage + 1, :count] - offsets,
-                future.terms(ahead) @ future.fences.T,
+                future.terms(ahead) @ future.feasibility_cuts.T,
             )
             return np.concatenate(parts, axis=-1).reshape(len(points), -1)
 

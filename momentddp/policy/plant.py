@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -13,6 +13,8 @@ from momentddp.policy.feasibility import possible_noise
 from momentddp.policy.quadrature import Rule, gauss_nodes
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.outcomes import stage_laws
+from momentddp.reductions.stages import Compiler, Stage
+from momentddp.reductions.stages.region import thin
 from momentddp.reductions.table import Table
 from polynomials import Array
 
@@ -37,6 +39,21 @@ class Plant:
     upper: Array
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     _memo: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(compiler: Compiler, stages: Sequence[Stage]) -> Plant:
+        """With the boxes that narrowing has found; a pinned variable gets a point."""
+        table, model = compiler.running.table, compiler.model
+        known, ends = len(model.variables), {}
+        for shape in {stage.shape for stage in stages}:
+            box = shape.boxes.hull()[:known].with_entry(slice(len(model.states)), shape.viable)
+            pinned = thin(box, shape.layout.resolution[:known])
+            ends[shape] = np.where(pinned, box.ball.cancelled().mid, [box.lower, box.upper])
+        rows = np.minimum(np.arange(len(stages)), len(table.lower) - 1)
+        boxes = np.stack([ends[stage.shape] for stage in stages], axis=1)
+        lower, upper = np.clip(boxes, table.lower[rows, :known], table.upper[rows, :known])
+        numeric = Numeric(model, (lower + table.anchor[:known], upper + table.anchor[:known]))
+        return Plant(numeric, table, compiler.final.table, lower, upper)
 
     @property
     def smooth(self) -> bool:

@@ -41,7 +41,7 @@ class Form:
     levels: tuple[tuple[int, int, int], ...]
     final: bool  # ends in the terminal cost, and not in cuts
     cuts: int
-    fences: int
+    feasibility_cuts: int
 
 
 @dataclass
@@ -232,12 +232,12 @@ class Tree:
         frame, scale = self._slot("frame", 2, count), self._slot("scale", 1)
         z = [(state[i] - frame[0, i]) / frame[1, i] for i in range(count)]
         terms = casadi.vertcat(*(_term(e, z, self.basis.chebyshev) for e in self.basis.exponents))
-        values = self._slot("cuts", form.cuts + form.fences, len(self.basis)) @ terms
+        values = self._slot("cuts", form.cuts + form.feasibility_cuts, len(self.basis)) @ terms
         first, y = level * len(self.running.names), casadi.SX(0)
         if paid:
             y = casadi.mmax(values[: form.cuts]) / scale if self._exact else self._new("y", 1)
             self.leaves += 1
-        for i in range(0 if paid else form.cuts, form.cuts + form.fences):
+        for i in range(0 if paid else form.cuts, form.cuts + form.feasibility_cuts):
             self._rows.append(y - values[i] / scale if i < form.cuts else values[i])
             self._sources.append(first + i)
         return y * scale

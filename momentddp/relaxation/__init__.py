@@ -1,10 +1,10 @@
 """Stages as moment SDPs, and their duals as certified cuts.
 
-`window.py` writes the moment SDP, and `putinar.py` reads its dual, the SOS program.
+`moment_sdp.py` writes the moment SDP, and `sos_program.py` reads its dual.
 """
 
-from momentddp.relaxation.plan import Plan, choose_plan
+from momentddp.relaxation.degrees import Degrees, choose_degrees
+from momentddp.relaxation.moment_sdp import MomentSDP
 from momentddp.relaxation.relaxation import Relaxation
-from momentddp.relaxation.window import Window
 
-__all__ = ["Plan", "Relaxation", "Window", "choose_plan"]
+__all__ = ["Degrees", "MomentSDP", "Relaxation", "choose_degrees"]

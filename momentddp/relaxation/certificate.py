@@ -13,13 +13,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy
 
+from momentddp.relaxation.blocks import Block
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.epigraph import Payment
 from momentddp.relaxation.measure import Measure
-from momentddp.relaxation.placed import Placed
-from momentddp.relaxation.putinar import certified_cuts, residuals, shortfall
+from momentddp.relaxation.moment_sdp import MomentSDP
 from momentddp.relaxation.relaxation import Relaxation
-from momentddp.relaxation.window import Window
+from momentddp.relaxation.sos_program import certified_cuts, residuals, shortfall
 from momentddp.solvers import Solution, Solver
 from momentddp.solvers.conic import unpack
 from polynomials import Array, Indices, Polynomial
@@ -75,63 +75,68 @@ class Certificate:
         )
 
 
-def certify(
-    relaxation: Relaxation, stage: int, cut: Array, future: CostToGo | None, shown: sympy.Expr
-) -> Certificate:
+def reproved(
+    relaxation: Relaxation,
+    node: int,
+    cut: Array,
+    values: Sequence[CostToGo],
+    costless: bool = False,
+) -> tuple[MomentSDP, Solution, float]:
+    """The SOS program of a given cut, solved; and by how much it clears the cut."""
     relaxation = copy.copy(relaxation)
     relaxation.convex = False
-    window = Window(relaxation, stage, stage + 1, relaxation.uniform(stage), future)
-    problem, junction = window.problem, window.junctions[0]
-    fixed, free = slice(1, junction.count), np.r_[0, junction.count : len(problem.b)]
+    sdp = MomentSDP(relaxation, node, [node], values, costless=costless)
+    sdp = sdp.entered(relaxation.uniform(node))
+    problem, linking = sdp.problem, sdp.linkings[0]
+    fixed, free = slice(1, linking.count), np.r_[0, linking.count : len(problem.b)]
     y = np.zeros(len(problem.b))
-    y[fixed] = cut[fixed] / window.scale
+    y[fixed] = cut[fixed] / sdp.scale
     c = problem.c - problem.A.T @ y
-    c[junction.slack : junction.slack + 2 * junction.count] = 1
-    found = (
-        Solver(tolerance=1e-9)
-        .solve(replace(problem, c=c, A=problem.A[free], b=problem.b[free]))
-        .solution
-    )
+    c[linking.slacks] = 1
+    rest = replace(problem, c=c, A=problem.A[free], b=problem.b[free])
+    found = Solver(tolerance=1e-9).solve(rest).solution
     y[free] = found.y
     solution = Solution(found.x, y, problem.project(found.z))
+    difference = certified_cuts(sdp, solution)[node] - cut
+    return sdp, solution, float(difference[0] - np.abs(difference[1:]).sum())
 
-    errors = residuals(window, solution)
+
+def certify(
+    relaxation: Relaxation, node: int, cut: Array, values: Sequence[CostToGo], shown: sympy.Expr
+) -> Certificate:
+    sdp, solution, margin = reproved(relaxation, node, cut, values)
+    linking = sdp.linkings[0]
+    errors = residuals(sdp, solution)
     lost = sum(
         shortfall(outcome, -np.abs(errors[0]), errors[1])
-        for outcome in junction.outcomes
-        if outcome[:1] and outcome[0].piece
+        for outcome in linking.outcomes
+        if outcome[:1] and outcome[0].maps
     )
-    difference = certified_cuts(window, solution)[0] - cut
-    reader = _Reader(window, solution)
+    reader = _Reader(sdp, solution)
     identities = [
         identity
-        for index, outcome in enumerate(junction.outcomes, start=1)
+        for index, outcome in enumerate(linking.outcomes, start=1)
         for identity in reader.identities(
-            outcome, f"outcome {index}, " * (len(junction.outcomes) > 1)
+            outcome, f"outcome {index}, " * (len(linking.outcomes) > 1)
         )
     ]
-    return Certificate(
-        shown,
-        identities,
-        float(window.scale * lost),
-        float(difference[0] - np.abs(difference[1:]).sum()),
-    )
+    return Certificate(shown, identities, float(sdp.scale * lost), margin)
 
 
 class _Reader:
     """Reads polynomials off the rows of the conic problem, whose columns are the moments."""
 
-    def __init__(self, window: Window, solution: Solution) -> None:
-        self.window, self.problem, self.relaxation = window, window.problem, window.relaxation
-        self.y, self.z = window.scale * solution.y, window.scale * solution.z
-        self.left = window.scale * self.problem.c - self.problem.A.T @ self.y
-        self.table = self.relaxation.stages[window.junctions[0].stage].shape.layout.table
+    def __init__(self, sdp: MomentSDP, solution: Solution) -> None:
+        self.sdp, self.problem, self.relaxation = sdp, sdp.problem, sdp.relaxation
+        self.y, self.z = sdp.scale * solution.y, sdp.scale * solution.z
+        self.left = sdp.scale * self.problem.c - self.problem.A.T @ self.y
+        self.table = self.relaxation.stages[sdp.linkings[0].node].shape.layout.table
 
-    def identities(self, alternatives: Sequence[Placed], prefix: str) -> Iterator[Identity]:
-        for number, placed in enumerate(alternatives, start=1):
-            if placed.piece is None:  # integer points are simply compared, one by one
+    def identities(self, alternatives: Sequence[Block], prefix: str) -> Iterator[Identity]:
+        for number, block in enumerate(alternatives, start=1):
+            if block.maps is None:  # integer points are simply compared, one by one
                 continue
-            name, branch = f"{prefix}branch {number}", placed.piece.branch
+            name, branch = f"{prefix}branch {number}", block.maps.branch
             added = len(branch.values) - len(self.table.symbols)
             symbols = [*self.table.symbols, *sympy.symbols(f"kink:{added}", cls=sympy.Dummy)]
             anchor, scaling = np.pad(self.table.anchor, (0, added)), branch.scaling
@@ -141,11 +146,11 @@ class _Reader:
                     branch.columns, scaling.mid, scaling.radius, strict=True
                 )
             ]
-            mixtures = [payment for payment in placed.payments if payment.measure is None]
+            mixtures = [payment for payment in block.payments if payment.measure is None]
             yield self._identity(
-                name, placed.piece.measure, placed.start, placed.rows, arguments, mixtures
+                name, block.maps.measure, block.start, block.rows, arguments, mixtures
             )
-            for index, payment in enumerate(placed.payments, start=1):
+            for index, payment in enumerate(block.payments, start=1):
                 if payment.measure is not None:
                     arguments = [*self._landed(payment), self._cost_to_go(payment, "")]
                     yield self._identity(
@@ -156,7 +161,7 @@ class _Reader:
                         arguments,
                         [],
                     )
-            for index, fork in enumerate(placed.forks, start=1):
+            for index, fork in enumerate(block.forks, start=1):
                 yield from self.identities(fork, f"{name}, noise cell {index}, ")
 
     def _landed(self, payment: Payment) -> list[sympy.Expr]:
@@ -172,7 +177,7 @@ class _Reader:
             name += "_"
         return _scaled(
             sympy.Symbol(name),
-            self.window.future_level + payment.epigraph.middle,
+            payment.epigraph.level + payment.epigraph.middle,
             payment.epigraph.reach,
         )
 
@@ -236,7 +241,7 @@ class _Reader:
                     multipliers.append(cone(label, entry, half))
                     entry += len(half) * (len(half) + 1) // 2
         for payment in mixtures:
-            labels = ["feasibility cut"] * len(payment.epigraph.fences)
+            labels = ["feasibility cut"] * len(payment.epigraph.feasibility_cuts)
             labels += (
                 ["y above a cut"] * len(payment.epigraph.cuts) + ["bounds"] * 2
                 if payment.eta

@@ -11,17 +11,17 @@ from functools import lru_cache
 import numpy as np
 
 from momentddp.relaxation.assembly import Assembly, Entries
-from momentddp.relaxation.plan import Plan
+from momentddp.relaxation.degrees import Degrees
 from momentddp.solvers.conic import pack, unpack
 from polynomials import Array, Basis, Polynomial
 from polynomials.localising import localising_map
 
 
-def add_convexity(assembly: Assembly, plan: Plan, degree: int, row: int) -> range:
+def add_convexity(assembly: Assembly, degrees: Degrees, degree: int, row: int) -> range:
     """Make the multiplier of the equalities from `row` on convex. Returns the columns of N."""
-    if not any(plan.cliques):
+    if not any(degrees.cliques):
         return range(0)
-    hessians, matrices, sizes = _maps(plan, degree)
+    hessians, matrices, sizes = _maps(degrees, degree)
     column = assembly.variables([hessians.shape[1]])
     assembly.equal.place(Entries.of(hessians), row, column, -1.0)
     assembly.matrices.append(matrices, column)
@@ -29,22 +29,24 @@ def add_convexity(assembly: Assembly, plan: Plan, degree: int, row: int) -> rang
     return range(column, assembly.width)
 
 
-def made_convex(plan: Plan, cut: Array, dent: float) -> Array:
+def made_convex(degrees: Degrees, cut: Array, dent: float) -> Array:
     """A convex polynomial below a cut whose Hessian is at least -dent·I on the box."""
-    z = Polynomial.identity(plan.states, plan.chebyshev)[sorted(set().union(*plan.cliques))]
-    return cut - dent / 2 * plan.basis.coefficients(1.0 - z * z).sum(axis=0)
+    z = Polynomial.identity(degrees.states, degrees.chebyshev)[
+        sorted(set().union(*degrees.cliques))
+    ]
+    return cut - dent / 2 * degrees.basis.coefficients(1.0 - z * z).sum(axis=0)
 
 
 @lru_cache(maxsize=16)
-def _maps(plan: Plan, degree: int) -> tuple[Array, Entries, list[int]]:
+def _maps(degrees: Degrees, degree: int) -> tuple[Array, Entries, list[int]]:
     """From the moments N[i >= j, a] to the mean of each term's Hessian, and to the matrices."""
-    free, order = sorted(set().union(*plan.cliques)), (degree - 1) // 2
-    moments = Basis.full(plan.states, 2 * order, plan.chebyshev)
-    count, (i, j) = plan.count(degree), np.tril_indices(len(free))
-    slopes = [plan.basis.derivative(state)[:count, :count] for state in free]
+    free, order = sorted(set().union(*degrees.cliques)), (degree - 1) // 2
+    moments = Basis.full(degrees.states, 2 * order, degrees.chebyshev)
+    count, (i, j) = degrees.count(degree), np.tril_indices(len(free))
+    slopes = [degrees.basis.derivative(state)[:count, :count] for state in free]
     hessians = [
         moments.coefficients(
-            Polynomial(plan.basis.exponents[:count], slopes[a] @ slopes[b], plan.chebyshev)
+            Polynomial(degrees.basis.exponents[:count], slopes[a] @ slopes[b], degrees.chebyshev)
         )
         * (1 if a == b else 2)
         for a, b in zip(i, j, strict=True)
@@ -52,9 +54,9 @@ def _maps(plan: Plan, degree: int) -> tuple[Array, Entries, list[int]]:
     units = np.zeros((len(i), len(free), len(free)))
     units[np.arange(len(i)), i, j] = units[np.arange(len(i)), j, i] = 1
 
-    z = Polynomial.identity(plan.states, plan.chebyshev)
-    weights = [(Polynomial.constant(np.ones(1), plan.states, plan.chebyshev), order)]
-    weights += [(1.0 - z[[k]] * z[[k]], order - 1) for k in range(plan.states) if order]
+    z = Polynomial.identity(degrees.states, degrees.chebyshev)
+    weights = [(Polynomial.constant(np.ones(1), degrees.states, degrees.chebyshev), order)]
+    weights += [(1.0 - z[[k]] * z[[k]], order - 1) for k in range(degrees.states) if order]
     blocks, sizes = [], []
     for g, room in weights:
         size = int(np.sum(moments.degrees <= room))

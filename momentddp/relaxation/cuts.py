@@ -17,15 +17,15 @@ class CostToGo:
 
     Each of the `cuts`, of which there is at least one, lies below the least cost from this stage
     on. They are in this stage's money and in the minimising sense: multiply by `Model.sense` for
-    the user's. Each of the `fences` is >= 0 at every state from which the problem is feasible,
-    and has coefficients of about 1.
+    the user's. Each of the `feasibility_cuts` is >= 0 at every state from which the problem is
+    feasible, and has coefficients of about 1.
     """
 
     basis: Basis
     center: Array
     radius: Array
     cuts: Array
-    fences: Array
+    feasibility_cuts: Array
 
     def terms(self, states: Array) -> Array:
         """The basis at states of shape (..., states), in the user's units."""

@@ -1,90 +1,97 @@
-"""A model's stages under one plan, with all that its SDPs share."""
+"""A model's stages at one order, with all that its SDPs share."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from momentddp.model import Law
 from momentddp.reductions.stages import Branch, Compiler, Outcome, Stage
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.branch import halves
+from momentddp.reductions.stages.disjunctions import Layout
+from momentddp.relaxation.branch_measure import BranchMeasure, Frame, branch_measure
 from momentddp.relaxation.cuts import CostToGo
-from momentddp.relaxation.piece import Frame, Piece, build_piece
-from momentddp.relaxation.plan import Plan
+from momentddp.relaxation.degrees import Degrees
 from polynomials import Array, Ball, quadrature, terms
 from polynomials.interval import COMPUTED_ULPS
 from polynomials.rounding import EPSILON, down
 
 
 class Relaxation:
-    """Stage `horizon` pays the terminal cost. Costs are minimised, each in its stage's money."""
+    """A stage for each of the graph's subproblems. Costs are minimised, and not discounted."""
 
     def __init__(
-        self, compiler: Compiler, stages: Sequence[Stage], plan: Plan, convex: bool = False
+        self, compiler: Compiler, stages: Sequence[Stage], degrees: Degrees, convex: bool = False
     ) -> None:
-        self.compiler, self.stages, self.plan, self.convex = compiler, list(stages), plan, convex
-        self.model, self.horizon = compiler.model, len(stages) - 1
-        self.frame = Frame.over(compiler.bounds, compiler.anchor, compiler.fixed, plan.basis)
-        self._pieces: dict[Branch, Piece] = {}
+        self.compiler, self.stages, self.degrees, self.convex = (
+            compiler,
+            list(stages),
+            degrees,
+            convex,
+        )
+        self.model, self.graph = compiler.model, compiler.graph
+        self.frame = Frame.over(compiler.bounds, compiler.anchor, compiler.fixed, degrees.basis)
+        self._measures: dict[Branch, BranchMeasure] = {}
         self._uniform: dict[object, Array] = {}
         # The relative error of a number that has been multiplied by a probability, a discount
         # and a few scale factors.
         self.rounding = 4 * COMPUTED_ULPS * EPSILON + compiler.running.layout.probability_error
         self.floors, self.ceilings, self.spread = self._limits()
 
-    def piece(
+    def branch_measure(
         self, layout: Layout, outcome: Outcome, branch: Branch, given: Frame | None = None
-    ) -> Piece:
-        if branch not in self._pieces:
+    ) -> BranchMeasure:
+        if branch not in self._measures:
             arguments = (layout, branch, given or self.frame, outcome.cells, self.frame)
-            self._pieces[branch] = build_piece(self.plan, *arguments)
-        return self._pieces[branch]
+            self._measures[branch] = branch_measure(self.degrees, *arguments)
+        return self._measures[branch]
 
-    def degree(self, stage: int) -> int:
-        return self.plan.final_degree if stage == self.horizon else self.plan.cut_degree
+    def degree(self, node: int) -> int:
+        return self.degrees.final_degree if node == self.graph.final else self.degrees.cut_degree
 
     def moments_at(self, states: Array) -> Array:
         """The moments of points, which are in the user's units."""
-        return self.plan.basis((states - self.frame.center) / self.frame.radius)
+        return self.degrees.basis((states - self.frame.center) / self.frame.radius)
 
     def moments_of(self, laws: Sequence[Law]) -> Array:
         """The moments of independent laws, one for each state."""
-        table = np.ones((len(laws), self.plan.basis.degree + 1))
+        table = np.ones((len(laws), self.degrees.basis.degree + 1))
         for i, law in enumerate(laws):
-            nodes, weights = law.quadrature(self.plan.basis.degree // 2 + 1)
+            nodes, weights = law.quadrature(self.degrees.basis.degree // 2 + 1)
             table[i] = self._powers(i, nodes - self.compiler.anchor[i], weights)
-        return terms.combine(self.plan.basis.exponents, table)
+        return terms.combine(self.degrees.basis.exponents, table)
 
-    def uniform(self, stage: int, part: int = 0, parts: int = 1) -> Array:
+    def uniform(self, node: int, part: int = 0, parts: int = 1) -> Array:
         """The moments of the uniform law on the viable box, or on one of its `parts` along it."""
-        viable = self.stages[stage].shape.viable
+        viable = self.stages[node].shape.viable
         key = (viable.lower.tobytes(), viable.upper.tobytes(), part, parts)
         if key in self._uniform:
             return self._uniform[key]
         lower, upper = np.linspace(viable.lower, viable.upper, parts + 1)[part : part + 2]
-        degree, frame = self.plan.basis.degree, self.frame
+        degree, frame = self.degrees.basis.degree, self.frame
         nodes, weights = quadrature.uniform_rule(np.array(0.0), np.array(1.0), degree)
         scaled = (lower - frame.middle.mid + np.outer(nodes, upper - lower)) / frame.radius
-        table = quadrature.moments((scaled.T, weights), degree, self.plan.chebyshev)
+        table = quadrature.moments((scaled.T, weights), degree, self.degrees.chebyshev)
         for i, state in enumerate(self.model.states):
             if state.integer:
                 nodes = np.unique(np.linspace(lower[i], upper[i], 256).round())
                 table[i] = self._powers(i, nodes, np.ones(len(nodes)))
-        return self._uniform.setdefault(key, terms.combine(self.plan.basis.exponents, table))
+        return self._uniform.setdefault(key, terms.combine(self.degrees.basis.exponents, table))
 
     def first_cuts(self) -> list[CostToGo]:
         """What interval arithmetic knows; and the terminal cost itself, where it is a cut."""
-        cuts = np.zeros((self.horizon + 1, 1, len(self.plan.basis)))
-        cuts[:, 0, 0] = self.floors[:-1]
+        cuts = np.zeros((len(self.graph), 1, len(self.degrees.basis)))
+        cuts[:, 0, 0] = self.floors
         if self.final_cut is not None:
-            cuts[-1] = self.final_cut
+            cuts[self.graph.final] = self.final_cut
         return [self.cost_to_go(own) for own in cuts]
 
     def cost_to_go(self, cuts: Array) -> CostToGo:
-        return CostToGo(self.plan.basis, self.frame.center, self.frame.radius, cuts, cuts[:0])
+        return CostToGo(self.degrees.basis, self.frame.center, self.frame.radius, cuts, cuts[:0])
 
     @cached_property
     def final_cut(self) -> Array | None:
@@ -94,25 +101,27 @@ class Relaxation:
             self.frame,
             self.compiler.fixed,
         )
-        if cost.uses[self.plan.states :].any():
+        if cost.uses[self.degrees.states :].any():
             return None
         center = self.compiler.bounds.ball.where(fixed, frame.middle)
         cost = cost.restricted(frame.columns).shifted(center, Ball.of(frame.radius * ~fixed))
-        scaled, error = cost.in_basis(self.plan.chebyshev)
-        if (self.plan.basis.find(scaled.exponents) < 0).any():
+        scaled, error = cost.in_basis(self.degrees.chebyshev)
+        if (self.degrees.basis.find(scaled.exponents) < 0).any():
             return None
-        cut = self.plan.basis.coefficients(scaled)
+        cut = self.degrees.basis.coefficients(scaled)
         cut[0] = down(cut[0], error + self.rounding * np.abs(cut).sum())
         return cut
 
     @cached_property
     def last(self) -> int:
         """The last stage that needs solving: the final one only if it cannot be folded in."""
-        table, plan = self.compiler.final.table, self.plan
+        table, degrees = self.compiler.final.table, self.degrees
         rows = self.compiler.final.smooth_constraints()[0].mid
-        fits = rows.degree <= plan.final_degree and (plan.basis.find(rows.exponents) >= 0).all()
+        fits = (
+            rows.degree <= degrees.final_degree and (degrees.basis.find(rows.exponents) >= 0).all()
+        )
         folded = self.final_cut is not None and len(rows) == len(table.constraints) and fits
-        return self.horizon - bool(folded)
+        return self.graph.stages - bool(folded)
 
     @cached_property
     def linear(self) -> bool:
@@ -131,42 +140,30 @@ class Relaxation:
         )
         return single and all(p.mid.degree <= 1 for p in parts)
 
-    def replace_branch(self, stage: int, outcome: int, old: Branch, new: Sequence[Branch]) -> None:
-        """Refine one stage, and none that shares its shape."""
-        shape = self.stages[stage].shape
-        outcomes = list(shape.outcomes)
-        branches = [
-            b for branch in outcomes[outcome].branches for b in (new if branch is old else [branch])
-        ]
+    def halve(self, node: int, outcome: int, branch: int, *where: Any) -> None:
+        """Split a branch, as `halves` does, in one node and in none that shares its shape."""
+        shape = self.stages[node].shape
+        outcomes, branches = list(shape.outcomes), list(shape.outcomes[outcome].branches)
+        if branch < len(branches):  # a saved run may have had others
+            branches[branch : branch + 1] = halves(shape.layout, branches[branch], *where)
         if branches:
             outcomes[outcome] = replace(outcomes[outcome], branches=tuple(branches))
-            self.stages[stage] = replace(
-                self.stages[stage], shape=replace(shape, outcomes=tuple(outcomes))
-            )
+            shape = replace(shape, outcomes=tuple(outcomes))
+            self.stages[node] = replace(self.stages[node], shape=shape)
 
     def _powers(self, state: int, nodes: Array, weights: Array) -> Array:
         scaled = (nodes - self.frame.middle.mid[state]) / self.frame.radius[state]
-        return quadrature.moments((scaled, weights), self.plan.basis.degree, self.plan.chebyshev)
+        return quadrature.moments(
+            (scaled, weights), self.degrees.basis.degree, self.degrees.chebyshev
+        )
 
     def _limits(self) -> tuple[Array, Array, float]:
         """The least and greatest cost from each stage on, and how much a stage's cost varies."""
-        floors, ceilings = np.zeros((2, self.horizon + 2))
-        spread = 0.0
-        for t in range(self.horizon, -1, -1):
-            stage, rows = self.stages[t], self.stages[t].shape.cost_range
-            ends = stage.prices.mid * np.array([rows.lower, rows.upper])
-            low, high = ends.min(axis=0).sum(), ends.max(axis=0).sum()
-            # Each limit errs by a share of its own terms, so a wide box leaves a floor of 0 alone.
-            sizes = np.abs(np.where(ends[0] <= ends[1], rows.lower, rows.upper))
-            low -= stage.cost_error(sizes, 0 * sizes) + self.rounding * abs(floors[t + 1])
-            high += stage.cost_error(rows.magnitude, 0 * sizes) + self.rounding * abs(
-                ceilings[t + 1]
-            )
-            floors[t] = low + self.model.discount * floors[t + 1]
-            ceilings[t] = high + self.model.discount * ceilings[t + 1]
-            spread = max(spread, np.ptp(ends, axis=0).sum())
-        return (
-            floors,
-            ceilings,
-            spread if spread > 1e-12 * abs(floors[0]) else max(abs(floors[0]), 1.0),
-        )
+        graph, costs = self.graph, np.array([stage.cost_range for stage in self.stages])
+        limits, outward = np.zeros((len(graph), 2)), np.array([-self.rounding, self.rounding])
+        for node in reversed(range(len(costs))):
+            after = graph.after(node)
+            later = np.zeros(2) if after is None else graph.discount * limits[after]
+            limits[node] = costs[node] + later + outward * np.abs(later)
+        spread, size = np.ptp(costs, axis=1).max(), abs(limits[graph.root, 0])
+        return limits[:, 0], limits[:, 1], spread if spread > 1e-12 * size else max(size, 1.0)

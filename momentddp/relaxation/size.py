@@ -12,9 +12,9 @@ import numpy as np
 
 from momentddp.errors import ModelError
 from momentddp.reductions.stages import Outcome, Stage
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.disjunctions import Layout
+from momentddp.relaxation.degrees import Degrees
 from momentddp.relaxation.measure import contained
-from momentddp.relaxation.plan import Plan
 from momentddp.solvers import Solver
 from momentddp.solvers.choice import available_memory, memory
 
@@ -54,25 +54,25 @@ class Size:
         return f"{self.moments:,} moments; " + (f"blocks {listed}" if blocks else "no matrices")
 
 
-def sizes(plan: Plan, stages: Sequence[Stage]) -> tuple[Size, Size]:
+def sizes(degrees: Degrees, stages: Sequence[Stage]) -> tuple[Size, Size]:
     """Of the largest stage, and of all stages together. Epigraphs come on top."""
     largest, whole = Size(), Size()
     for shape, times in Counter(stage.shape for stage in stages).items():
         size = Size()
         for outcome in shape.outcomes:
-            _count(plan, shape.layout, outcome, size)
+            _count(degrees, shape.layout, outcome, size)
         whole.add(size, times)
         largest = max(largest, size, key=lambda s: s.moments)
     return largest, whole
 
 
-def refuse_unless_it_fits(plan: Plan, stage: Size, held: Size, solver: Solver) -> None:
+def refuse_unless_it_fits(degrees: Degrees, stage: Size, held: Size, solver: Solver) -> None:
     """`held` is what one SDP holds: the largest `stage`, or all of them."""
     need, have = held.bytes(solver), available_memory()
     if need <= 0.8 * have:
         return
-    advice = [f"lower the order from {plan.order}, and cut_degree with it"] * (plan.order > 1)
-    advice += ["set sparse=True"] * (not plan.sparse)
+    advice = [f"lower the order from {degrees.order}, and cut_degree with it"] * (degrees.order > 1)
+    advice += ["set sparse=True"] * (not degrees.sparse)
     advice += ["use solver='schur'"] * (held.solver(solver) != "schur")
     advice += ["use method='moment', which holds one stage at a time"] * (
         stage.bytes(solver) < 0.8 * have
@@ -94,25 +94,25 @@ def amount(count: float) -> str:
     )
 
 
-def _count(plan: Plan, layout: Layout, outcome: Outcome, size: Size) -> None:
+def _count(degrees: Degrees, layout: Layout, outcome: Outcome, size: Size) -> None:
     if outcome.lattice:
         points = len(outcome.lattice.points.mid)
-        size.add(Size(groups=Counter({1: 1}), nonzeros=3 + plan.states), points)
+        size.add(Size(groups=Counter({1: 1}), nonzeros=3 + degrees.states), points)
     for branch in outcome.branches:
         noise = [layout.first_noise + cell.index for cell in outcome.cells]
-        cliques, rows = plan.branch_cliques(branch, noise), branch.rows.mid
-        lengths, degrees = (
+        cliques, rows = degrees.branch_cliques(branch, noise), branch.rows.mid
+        lengths, heights = (
             np.count_nonzero(rows.coefficients, axis=1).tolist(),
             rows.degrees.tolist(),
         )
         kinds = Counter(
-            (len(clique), tuple((degrees[i], lengths[i]) for i in inside.nonzero()[0].tolist()))
+            (len(clique), tuple((heights[i], lengths[i]) for i in inside.nonzero()[0].tolist()))
             for clique, inside in zip(cliques, contained(rows, cliques).T, strict=True)
         )
         for (variables, own), times in kinds.items():
-            size.add(_clique(plan.order, plan.chebyshev, variables, own), times)
+            size.add(_clique(degrees.order, degrees.chebyshev, variables, own), times)
         for fork in branch.forks:
-            _count(plan, layout, fork, size)
+            _count(degrees, layout, fork, size)
 
 
 @lru_cache(maxsize=256)

@@ -7,7 +7,7 @@ of one step with one more variable, however many steps it covers, and each V(·,
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -15,13 +15,13 @@ import numpy as np
 
 from momentddp.model.model import MAX_HORIZON
 from momentddp.reductions.stages import Branch, Outcome
-from momentddp.reductions.stages.stage import Shape
+from momentddp.reductions.stages.stage import Shape, Stage
+from momentddp.relaxation.blocks import Block
+from momentddp.relaxation.branch_measure import BranchMeasure, Frame, branch_measure
 from momentddp.relaxation.measure import Measure, Moments, support
 from momentddp.relaxation.moment_map import MomentMap
-from momentddp.relaxation.piece import Frame, Piece, build_piece
-from momentddp.relaxation.placed import Junction, Placed
+from momentddp.relaxation.moment_sdp import MomentSDP, priced
 from momentddp.relaxation.relaxation import Relaxation
-from momentddp.relaxation.window import Window, priced
 from polynomials import Array, Ball, Enclosure, Interval
 from polynomials.rounding import EPSILON
 
@@ -35,97 +35,81 @@ def visible_stages(discount: float) -> int:
 
 def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[tuple[int, int]]:
     """The stages start..stop as runs of at most `span` steps with equal data."""
-    stages, able = relaxation.stages, relaxation.plan.states and not relaxation.plan.sparse
-    span = min(span, visible_stages(relaxation.model.discount))
+    stages, degrees = relaxation.stages, relaxation.degrees
+    span = min(span, visible_stages(relaxation.graph.discount))
     while start < stop:
-        first, end = stages[start], start + 1
-        if (
-            span > 1
-            and able
-            and all(
-                o.branches and not any(b.forks for b in o.branches) for o in first.shape.outcomes
-            )
-        ):
-            while (
-                end < min(stop, start + span)
-                and stages[end].shape is first.shape
-                and np.array_equal(stages[end].prices.mid, first.prices.mid)
-                and np.array_equal(stages[end].prices.radius, first.prices.radius)
-            ):
+        end = start + 1
+        if span > 1 and degrees.states and not degrees.sparse and _plain(stages[start].shape):
+            while end < min(stop, start + span) and _alike(stages[start], stages[end]):
                 end += 1
         end = end if end - start > 2 else start + 1  # two steps are smaller apart
         yield start, end
         start = end
 
 
+def _plain(shape: Shape) -> bool:
+    return all(o.branches and not any(b.forks for b in o.branches) for o in shape.outcomes)
+
+
+def _alike(a: Stage, b: Stage) -> bool:
+    same = np.array_equal([a.prices.mid, a.prices.radius], [b.prices.mid, b.prices.radius])
+    return same and a.shape is b.shape
+
+
 @dataclass(frozen=True, eq=False)
 class _Loop:
-    pieces: list[list[Piece]]  # by outcome
+    measures: list[list[BranchMeasure]]  # by outcome
     clock: Array  # (steps + 1, terms in x and τ, terms in x): the basis at each τ
     clock_errors: Array  # of each term in x and τ
     exit: Measure
 
 
-class SpannedWindow(Window):
+class SpannedSDP(MomentSDP):
     """The last step of each run stays a stage of its own, which meets whatever comes next."""
 
     def __init__(self, *arguments: object, span: int, **options: object) -> None:
         self.span = span
         super().__init__(*arguments, **options)  # type: ignore[arg-type]
 
-    def _add_stages(self, start: int, degree: int | None, outcome: int | None) -> None:
-        discount = self.relaxation.model.discount
-        for first, end in runs(self.relaxation, start, self.stop, self.span):
+    def _add_nodes(self, nodes: Sequence[int]) -> None:
+        for first, end in runs(self.relaxation, nodes[0], nodes[-1] + 1, self.span):
             if end - first > 1:
-                self._add_loop(first, end - 1 - first, discount ** (first - start))
-            self._add_stage(
-                end - 1, discount ** (end - 1 - start), self.relaxation.degree(end - 1), None
-            )
+                self._add_loop(first, end - 1 - first)
+            self._add_node(end - 1)
 
-    def _add_loop(self, t: int, steps: int, weight: float) -> None:
-        relaxation, assembly = self.relaxation, self.assembly
-        stage, discount = relaxation.stages[t], relaxation.model.discount
-        loop = _loop(relaxation, stage.shape, steps)
-        count = loop.clock.shape[1]
-        junction = Junction(
-            t, weight, assembly.equal.reserve(count), count, assembly.nonnegative(2 * count)
-        )
-        junction.clock, junction.discounts = loop.clock[:-1], discount ** np.arange(steps)
-        junction.clock_errors = loop.clock_errors + count * EPSILON
-        self.junctions.append(junction)
-        for column, pushed, share in self._leaving:
-            entering = pushed.combined(loop.clock[0], loop.clock_errors)
-            assembly.equal.place(entering.entries(), junction.row, column, -share)
+    def _add_loop(self, node: int, steps: int) -> None:
+        stage, assembly, discount = self.relaxation.stages[node], self._assembly, self._discount
+        loop = _loop(self.relaxation, stage.shape, steps)
+        linking = self._new_linking(node, loop.clock.shape[1])
+        linking.clock, linking.discounts = loop.clock[:-1], discount ** np.arange(steps)
+        linking.clock_errors = loop.clock_errors + linking.count * EPSILON
+        rows = [linking.row, *(assembly.equal.reserve(linking.count) for _ in loop.measures[1:])]
+        for index, outcome in enumerate(stage.shape.outcomes):
+            blocks = []
+            for maps in loop.measures[index]:
+                column = maps.measure.add_to(assembly)
+                blocks.append(Block(column, assembly.width, maps.marginal, maps))
+                cost = linking.weight * outcome.weight * priced(stage, maps)
+                self._running.append((column, cost))
+                back = -discount * outcome.weight
+                assembly.equal.place(maps.pushed.entries(), linking.row, column, back)
+            self._share_marginals(blocks, rows[index : index + 2], linking.count)
+            linking.outcomes.append(blocks)
 
-        rows = [junction.row, *(assembly.equal.reserve(count) for _ in loop.pieces[1:])]
-        for index, (outcome, pieces) in enumerate(
-            zip(stage.shape.outcomes, loop.pieces, strict=True)
-        ):
-            placed = []
-            for piece in pieces:
-                column = piece.measure.add_to(assembly)
-                placed.append(Placed(column, assembly.width, piece))
-                self._running.append((column, weight * outcome.weight * priced(stage, piece)))
-                assembly.equal.place(
-                    piece.pushed.entries(), junction.row, column, -discount * outcome.weight
-                )
-            self._link(placed, rows[index : index + 2], count)
-            junction.outcomes.append(placed)
-
-        column = loop.exit.add_to(assembly)
-        basis = relaxation.plan.basis
+        column, basis = loop.exit.add_to(assembly), self.relaxation.degrees.basis
         own = loop.exit.moments.expectation(basis.polynomial(np.eye(len(basis))))
         states = MomentMap(own, np.zeros(len(basis)))
         leaving = states.combined(loop.clock[-1], loop.clock_errors)
-        assembly.equal.place(leaving.entries(), junction.row, column, discount**steps)
-        junction.exit, self._leaving = [Placed(column, assembly.width)], [(column, states, 1.0)]
+        assembly.equal.place(leaving.entries(), linking.row, column, discount**steps)
+        linking.exit = [Block(column, assembly.width, states)]
+        linking.leaving = [(column, states, 1.0)]
 
 
 @lru_cache(maxsize=16)
 def _loop(relaxation: Relaxation, shape: Shape, steps: int) -> _Loop:
-    own, states = relaxation.plan, relaxation.plan.states
+    own, states = relaxation.degrees, relaxation.degrees.states
     degree = own.cut_degree
-    plan = replace(
+    degrees = replace(
         own,
         states=states + 1,
         cliques=((*own.cliques[0], states),),
@@ -138,25 +122,25 @@ def _loop(relaxation: Relaxation, shape: Shape, steps: int) -> _Loop:
         np.append(state.anchor, 0),
         np.append(state.center, steps / 2),
         np.append(state.radius, steps / 2),
-        plan.basis,
+        degrees.basis,
     )
 
-    def pieces(outcome: Outcome) -> list[Piece]:
+    def measures(outcome: Outcome) -> list[BranchMeasure]:
         return [
-            build_piece(plan, shape.layout, _clocked(b, steps), frame, outcome.cells, frame)
+            branch_measure(degrees, shape.layout, _clocked(b, steps), frame, outcome.cells, frame)
             for b in outcome.branches
         ]
 
     times = Enclosure.constant((Ball.of(np.arange(steps + 1)) - steps / 2) / (steps / 2), states)
     x = Enclosure.identity(states)
-    images = [plan.basis.enclosed(Enclosure.stack([x, times[[i]]])) for i in range(steps + 1)]
+    images = [degrees.basis.enclosed(Enclosure.stack([x, times[[i]]])) for i in range(steps + 1)]
     clock = np.array([own.basis.coefficients(image) for image, _ in images])
     moments = Moments.of(
-        states, (tuple(range(states)),), (own.final_degree + 1) // 2, plan.chebyshev
+        states, (tuple(range(states)),), (own.final_degree + 1) // 2, degrees.chebyshev
     )
     box = Measure(moments, support(moments, x[:0], ()))
     return _Loop(
-        [pieces(outcome) for outcome in shape.outcomes],
+        [measures(outcome) for outcome in shape.outcomes],
         clock,
         np.max([errors for _, errors in images], axis=0),
         box,

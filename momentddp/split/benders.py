@@ -103,5 +103,5 @@ def _learn(future: CostToGo, answer: TailSolution) -> CostToGo:
     if answer.row is None:
         return future
     if answer.outcome.plan is None:
-        return replace(future, fences=np.vstack([future.fences, answer.row]))
+        return replace(future, feasibility_cuts=np.vstack([future.feasibility_cuts, answer.row]))
     return replace(future, cuts=np.vstack([future.cuts, answer.row]))

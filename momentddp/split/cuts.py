@@ -41,7 +41,10 @@ def ending_on(head: Subproblem, future: CostToGo, discount: float) -> Subproblem
     monomials = draft.monomials(z[None], future.basis.exponents)
     columns: list[Indices] = [column for column in monomials if column is not None]
 
-    feasibility, cuts = in_monomials(future, future.fences), in_monomials(future, future.cuts)
+    feasibility, cuts = (
+        in_monomials(future, future.feasibility_cuts),
+        in_monomials(future, future.cuts),
+    )
     draft.rows(list(zip(columns, feasibility.T[1:], strict=True)), -feasibility[:, 0])
     if len(cuts):
         reach = draft.range_of(list(zip(columns, cuts.T[1:], strict=True)))

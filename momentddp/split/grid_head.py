@@ -66,5 +66,5 @@ def _end_on(model: Model, future: CostToGo) -> None:
 
     cuts = polynomials(future.cuts, "cut")
     model.terminal_cost = model.sense * sympy.Max(*cuts, evaluate=False) if cuts else sympy.S.Zero
-    for cut in polynomials(future.fences, "feasibility cut"):
+    for cut in polynomials(future.feasibility_cuts, "feasibility cut"):
         model.terminal_constraint(cut >= 0, name="the tail is feasible")

@@ -148,7 +148,7 @@ def _split_result(planner: Planner, run: Applied, tol: float, began: float) -> S
         error_bound=planner.error_bound(),
         _history=history,
         _cuts=_in_user_units(future, future.cuts),
-        _fences=_in_user_units(future, future.fences),
+        _fences=_in_user_units(future, future.feasibility_cuts),
         _steps=np.array([(step.stage, step.iterations, step.seconds) for step in run.steps]),
         _statuses=np.array([public_status(step.status) for step in run.steps]),
     )

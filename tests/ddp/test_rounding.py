@@ -171,6 +171,20 @@ def test_a_tie_survives_saving_and_pickling(tmp_path):
         assert md.solve(copy, progress=False).bound >= optimum
 
 
+def test_resuming_does_not_trust_the_cuts_of_an_older_file(tmp_path):
+    m, optimum = fuel_at_its_limit()
+    result = md.solve(m, progress=False)
+    result._training.enclosed = False
+    result.save(tmp_path / "sound.mddp")
+    assert md.solve(m, resume=tmp_path / "sound.mddp", progress=False).bound >= result.bound
+    result.cost_to_go(1).cuts[:, 0] += 1
+    result._training.bound += 1
+    result.save(tmp_path / "false.mddp")
+    with pytest.warns(UserWarning, match="could not be proven again"):
+        resumed = md.solve(m, resume=tmp_path / "false.mddp", progress=False)
+    assert 0 <= shortfall(resumed, optimum) <= 1e-4
+
+
 def test_a_wide_box_does_not_hide_a_shortage():
     m = md.Model(1)
     stock, buy = m.state("stock", 0, 1e9, initial=0), m.control("buy", 0, 3)

@@ -7,7 +7,7 @@ import pytest
 from brute import distance_at_start, random_model, worst_excess
 
 import momentddp as md
-from momentddp.relaxation import putinar
+from momentddp.relaxation import sos_program
 from momentddp.solvers import choice
 
 ROUNDING = 1e-12  # of the brute force itself
@@ -72,7 +72,7 @@ def test_a_perturbed_answer_cannot_falsify_a_cut(perturb, seed, size, features):
 
 def test_without_the_residual_those_answers_would(perturb, monkeypatch):
     perturb(1e-2)
-    monkeypatch.setattr(putinar, "shortfall", lambda *arguments: 0.0)
+    monkeypatch.setattr(sos_program, "shortfall", lambda *arguments: 0.0)
     m = random_model(7)
     assert worst_excess(m, solve(m, 7)) > 1e-3
 

@@ -9,9 +9,9 @@ import sympy
 
 import momentddp as md
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import Relaxation, Window, choose_plan
+from momentddp.relaxation import MomentSDP, Relaxation, choose_degrees
 from momentddp.relaxation.cuts import CostToGo
-from momentddp.relaxation.putinar import certified_cuts
+from momentddp.relaxation.sos_program import certified_cuts
 from momentddp.solvers import Solver
 
 x, u, y = sympy.symbols("x u y")
@@ -64,17 +64,15 @@ def test_the_sos_program_is_the_dual_of_the_moment_sdp(solver, count):
     m.minimize(COST)
     compiler = Compiler(m.checked())
     stages = compiler.stages()
-    relaxation = Relaxation(compiler, stages, choose_plan(compiler, stages, 2, 2, False, False))
+    relaxation = Relaxation(compiler, stages, choose_degrees(compiler, stages, 2, 2, False, False))
     cuts = np.array([sympy.Poly(cut, x).all_coeffs()[::-1] for cut in CUTS[:count]], float)
-    future = CostToGo(relaxation.plan.basis, np.zeros(1), np.ones(1), cuts, cuts[:0])
-    window = Window(relaxation, 0, 1, np.array([1, 0, 1 / 3]), future)
-    solution = Solver(solver, tolerance=1e-9).solve(window.problem).solution
+    future = CostToGo(relaxation.degrees.basis, np.zeros(1), np.ones(1), cuts, cuts[:0])
+    sdp = MomentSDP(relaxation, 0, [0], [future] * 3).entered(np.array([1, 0, 1 / 3]))
+    solution = Solver(solver, tolerance=1e-9).solve(sdp.problem).solution
 
     # Y's box: the range of NEXT, and that of the first cut on it, with a twentieth to spare.
     low, high = -0.95, 0.95 + 0.95**2 / 4
     spare = (high - low) / 20
     expected = sos_value(CUTS[:count], (-0.95, 0.95), (low - spare, high + spare))
-    assert window.objective(solution) == pytest.approx(expected, abs=2e-6)
-    assert certified_cuts(window, solution)[0] @ window.incoming == pytest.approx(
-        expected, abs=2e-6
-    )
+    assert sdp.objective(solution) == pytest.approx(expected, abs=2e-6)
+    assert certified_cuts(sdp, solution)[0] @ sdp.incoming == pytest.approx(expected, abs=2e-6)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import momentddp as md
-from momentddp.ddp import published
+from momentddp.ddp import moment_solver
 
 
 def battery(load, sun, price):
@@ -34,12 +34,12 @@ def test_stages_whose_data_vanish_in_turn(seed, order):
     assert optimum - 1e-4 * abs(optimum) <= bound <= optimum
 
 
-def test_the_forward_pass_finds_the_same_in_kept_and_in_fresh_windows(monkeypatch):
+def test_the_forward_pass_finds_the_same_in_kept_and_in_fresh_sdps(monkeypatch):
     def history():
         model = md.studies.borehole(uncertainty=0.2)
         result = md.solve(model, order=1, method="moment", max_iterations=3, progress=False)
         return result.history[["bound", "relaxed_cost"]].to_numpy()
 
     kept = history()
-    monkeypatch.setattr(published, "KEPT", 0)
+    monkeypatch.setattr(moment_solver, "KEPT", 0)
     np.testing.assert_array_equal(history(), kept)

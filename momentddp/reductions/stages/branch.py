@@ -10,7 +10,7 @@ import numpy as np
 
 from momentddp.reductions.kinks import possible
 from momentddp.reductions.outcomes import Cell
-from momentddp.reductions.stages.cases import Case, Draw, Layout, settled, split_kinks
+from momentddp.reductions.stages.disjunctions import Disjunct, Draw, Layout, settled, split_kinks
 from momentddp.reductions.stages.elimination import eliminated
 from momentddp.reductions.stages.lattice import Lattice
 from momentddp.reductions.stages.region import Region, Rule, thin
@@ -60,7 +60,7 @@ class Branch:
     outcome of that noise, whose branches have this one's variables and the noise's.
     """
 
-    case: Case
+    disjunct: Disjunct
     columns: Indices
     values: Enclosure
     rows: Enclosure
@@ -72,7 +72,7 @@ class Branch:
     @property
     def scaling(self) -> Ball:
         """The variables `columns` are mid + radius z."""
-        return self.case.region.box[self.columns].ball
+        return self.disjunct.region.box[self.columns].ball
 
     def family(self) -> Iterator[Branch]:
         yield self
@@ -80,13 +80,13 @@ class Branch:
             yield from fork.branches
 
 
-def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]:
+def scaled(layout: Layout, disjunct: Disjunct, kept: Sequence[int] = ()) -> list[Branch]:
     """The branch of a case, or none if that proves empty.
 
     The states, the noise and the columns `kept` stay variables unless they are pinned.
     """
-    region, count = _with_integrality(case.region), len(case.region.integer)
-    draws = [draw for draw in case.draws if draw.weight]
+    region, count = _with_integrality(disjunct.region), len(disjunct.region.integer)
+    draws = [draw for draw in disjunct.draws if draw.weight]
     forked = any(draw.needs(layout)[layout.kinks].any() for draw in draws)
     hidden, given = np.zeros((2, count), bool)
     hidden[[layout.first_noise + cell.index for draw in draws for cell in draw.cells]] = True
@@ -114,26 +114,26 @@ def scaled(layout: Layout, case: Case, kept: Sequence[int] = ()) -> list[Branch]
     if constraints is None or landed is None:
         return []
     values, cost = whole[:count].restricted(columns), whole[costs].restricted(columns)
-    forks = tuple(_fork(layout, case, draw, columns) for draw in draws if forked)
-    return [Branch(case, columns, values, *constraints, cost, landed, forks)]
+    forks = tuple(_fork(layout, disjunct, draw, columns) for draw in draws if forked)
+    return [Branch(disjunct, columns, values, *constraints, cost, landed, forks)]
 
 
 def halves(layout: Layout, branch: Branch, along: int, at: float, ahead: bool) -> list[Branch]:
     """Split a branch where the table's variable `along` is `at`, or the next state if `ahead`."""
     whole = along < layout.first_kink and layout.table.integer[along]
     below, above = (np.floor(at), np.floor(at) + 1) if whole else (at, at)
-    case, parts = branch.case, []
+    disjunct, parts = branch.disjunct, []
     for sign, end in ((-1.0, below), (1.0, above)):
         side = Interval(*np.sort([end, sign * np.inf]))
         if ahead:
-            draw = case.draws[0]
+            draw = disjunct.draws[0]
             box = draw.ahead.with_entry(along, draw.ahead[along] & side)
             row = (draw.system[[layout.table.next_rows[along]]] - end) * sign
-            half = case.with_draw(0, replace(draw, ahead=box))
+            half = disjunct.with_draw(0, replace(draw, ahead=box))
             parts += settled(layout, half, row, [Rule("a cell of the next state")])
-        elif not (values := case.region.box[along] & side).empty:
-            region = case.region.within(along, values).narrowed()
-            parts += [replace(case, region=region)] if region else []
+        elif not (values := disjunct.region.box[along] & side).empty:
+            region = disjunct.region.within(along, values).narrowed()
+            parts += [replace(disjunct, region=region)] if region else []
     return [half for part in parts for half in scaled(layout, part)]
 
 
@@ -218,11 +218,11 @@ def _moves(
     return tuple(replace(same[0], weight=fsum(m.weight for m in same)) for same in alike.values())
 
 
-def _fork(layout: Layout, case: Case, draw: Draw, columns: Indices) -> Outcome:
+def _fork(layout: Layout, disjunct: Disjunct, draw: Draw, columns: Indices) -> Outcome:
     """After the decision, the draw's noise is a variable like any other."""
-    region = layout.observed(case.region, draw.cells)
+    region = layout.observed(disjunct.region, draw.cells)
     layout = replace(layout, hidden=layout.hidden[:0])
-    seen = settled(layout, Case(region, (replace(draw, weight=1.0, cells=()),)))
-    cases = split_kinks(layout, seen)
-    branches = [branch for each in cases for branch in scaled(layout, each, columns.tolist())]
+    seen = settled(layout, Disjunct(region, (replace(draw, weight=1.0, cells=()),)))
+    disjuncts = split_kinks(layout, seen)
+    branches = [branch for each in disjuncts for branch in scaled(layout, each, columns.tolist())]
     return Outcome(draw.weight, draw.cells, tuple(branches))

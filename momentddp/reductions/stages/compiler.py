@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.errors import ModelError
+from momentddp.model.graph import PolicyGraph
 from momentddp.model.model import Model
 from momentddp.reductions.outcomes import Cell, corners, events, probe_cells, stage_laws
+from momentddp.reductions.rows import bounds_name
 from momentddp.reductions.stages.branch import Outcome, scaled
-from momentddp.reductions.stages.cases import (
-    Case,
+from momentddp.reductions.stages.disjunctions import (
+    Disjunct,
     Draw,
     settled,
     split_integers,
@@ -20,8 +21,8 @@ from momentddp.reductions.stages.cases import (
 )
 from momentddp.reductions.stages.lattice import enumerate_points, listable
 from momentddp.reductions.stages.region import Region, Rule
-from momentddp.reductions.stages.source import Source
 from momentddp.reductions.stages.stage import Shape, Stage
+from momentddp.reductions.stages.template import StageTemplate
 from polynomials import Ball, Enclosure, Interval
 
 MANY_DRAWS = 8  # beyond this, each draw's kinks are resolved on their own, after the decision
@@ -35,19 +36,10 @@ class Compiler:
     """
 
     def __init__(self, model: Model) -> None:
-        if model.horizon is None:
-            raise ModelError(
-                "Moment DDP needs a finite horizon. For an infinite one, use solve_grid."
-            )
-        for state in model.states:
-            if state.outside != "forbid":
-                raise ModelError(
-                    f"State '{state.name}' has outside='{state.outside}', which only solve_grid "
-                    "takes: a certified bound needs bounds that hold. Widen them, or clamp the "
-                    "dynamics with Min and Max."
-                )
+        assert model.horizon is not None
         self.model, self.horizon = model, model.horizon
-        self.running, self.final = Source(model, False), Source(model, True)
+        self.graph = PolicyGraph(model.horizon, model.discount)
+        self.running, self.final = StageTemplate(model, False), StageTemplate(model, True)
         table, states = self.running.table, len(model.states)
         self.anchor = table.anchor[:states]
         self.bounds = table.box[0, :states]
@@ -75,39 +67,39 @@ class Compiler:
 
         Given `without`, it lacks the constraints of those names, and knows none of the end's.
         """
-        source, row = self._source(t)
+        template, row = self._template(t)
         last = t == self.horizon - 1 and without is None and bool(self.final.table.constraints)
         key = (
-            source,
-            source.numbers(row),
-            source.ties.data(t),
+            template,
+            template.numbers(row),
+            template.ties.data(t),
             np.concatenate([here.lower, here.upper, ahead.lower, ahead.upper]).tobytes(),
-            tuple(constraint.holds_at(t) for constraint in source.table.constraints),
+            tuple(constraint.holds_at(t) for constraint in template.table.constraints),
             stage_laws(self.model, t) if t < self.horizon else (),
             last,
             cells,
             frozenset(without or ()),
         )
         if key not in self._shapes:
-            case = self._first_case(t, here, ahead, last, without or set())
-            self._shapes[key] = self._shape(t, case, cells)
-        return Stage(self._shapes[key], source.prices[row])
+            disjunct = self._whole(t, here, ahead, last, without or set())
+            self._shapes[key] = self._shape(t, disjunct, cells)
+        return Stage(self._shapes[key], template.prices[row])
 
-    def _source(self, t: int) -> tuple[Source, int]:
+    def _template(self, t: int) -> tuple[StageTemplate, int]:
         return (self.final, 0) if t == self.horizon else (self.running, t)
 
-    def _first_case(
+    def _whole(
         self, t: int, here: Interval, ahead: Interval, last: bool, without: Set[str]
-    ) -> Case:
-        source, row = self._source(t)
-        table, layout, system = source.table, source.layout, source.system(row)
+    ) -> Disjunct:
+        template, row = self._template(t)
+        table, layout, system = template.table, template.layout, template.system(row)
         pending = [
             (i, layout.rule(i))
             for i, constraint in zip(table.constraint_rows, table.constraints, strict=True)
             if constraint.holds_at(t)
         ]
         ahead, target = ahead[: table.moves], system[list(table.next_rows)]
-        names = [f"the bounds of '{state.name}'" for state in self.model.states[: table.moves]]
+        names = [bounds_name(state) for state in self.model.states[: table.moves]]
         added, rules = [target - ahead.lower, ahead.upper - target], [*map(Rule, names * 2)]
         if last:  # a terminal constraint is far stronger as one on the last decision
             rows, ends = self.final.smooth_constraints()
@@ -122,9 +114,9 @@ class Compiler:
         box = table.box[row].with_entry(slice(layout.states), here).with_entry(unused, ORIGIN)
         # The unobserved noise never enters a region: each draw has its own.
         region = Region.of(box.with_entry(layout.hidden, ORIGIN), layout.resolution, table.integer)
-        return Case(region, (Draw(1.0, Enclosure.stack([system, *added]), kept, ahead),))
+        return Disjunct(region, (Draw(1.0, Enclosure.stack([system, *added]), kept, ahead),))
 
-    def _shape(self, t: int, case: Case, cells: int) -> Shape:
+    def _shape(self, t: int, disjunct: Disjunct, cells: int) -> Shape:
         seen, ends = [(1.0, tuple[Cell, ...]())], []
         if t < self.horizon:
             seen = events(self.model, t, True, cells)
@@ -132,39 +124,41 @@ class Compiler:
             kinks = self.running.table.kinks + self.final.table.kinks
             if not any(kink.shape == "cases" for kink in kinks):
                 ends = corners(self.model, t, True)
-        outcomes = tuple(self._outcome(t, case, *event, cells) for event in seen)
-        guards = tuple(self._outcome(t, case, 0.0, end, cells) for end in ends)
-        return Shape(self._source(t)[0].layout, outcomes, guards)
+        outcomes = tuple(self._outcome(t, disjunct, *event, cells) for event in seen)
+        guards = tuple(self._outcome(t, disjunct, 0.0, end, cells) for end in ends)
+        return Shape(self._template(t)[0].layout, outcomes, guards)
 
     def _outcome(
-        self, t: int, case: Case, weight: float, seen: tuple[Cell, ...], cells: int
+        self, t: int, disjunct: Disjunct, weight: float, seen: tuple[Cell, ...], cells: int
     ) -> Outcome:
-        source, (draw,) = self._source(t)[0], case.draws
-        layout, spread = source.layout, tuple(cell for cell in seen if cell.law)
-        draw = replace(draw, system=source.ties.applied(draw.system, t, seen))
-        cases = settled(layout, Case(layout.observed(case.region, seen), (draw,)))
-        if not cases:
+        template, (draw,) = self._template(t)[0], disjunct.draws
+        layout, spread = template.layout, tuple(cell for cell in seen if cell.law)
+        draw = replace(draw, system=template.ties.applied(draw.system, t, seen))
+        disjuncts = settled(layout, Disjunct(layout.observed(disjunct.region, seen), (draw,)))
+        if not disjuncts:
             return Outcome(weight, spread)
-        if listable(cases[0].region):
-            lattice = enumerate_points(layout, self._drawn(t, cases[0], seen, cells))
+        if listable(disjuncts[0].region):
+            lattice = enumerate_points(layout, self._drawn(t, disjuncts[0], seen, cells))
             if lattice:
                 return Outcome(weight, spread, lattice=lattice)
-        cases = split_kinks(layout, split_integers(layout, cases[0]))
-        if len(layout.hidden) and cases:
-            drawn = [self._drawn(t, each, seen, cells) for each in cases]
+        disjuncts = split_kinks(layout, split_integers(layout, disjuncts[0]))
+        if len(layout.hidden) and disjuncts:
+            drawn = [self._drawn(t, each, seen, cells) for each in disjuncts]
             few = sum(draw.weight > 0 for draw in drawn[0].draws) <= MANY_DRAWS
-            cases = split_kinks(layout, [c for each in drawn for c in settled(layout, each)], few)
-        return Outcome(weight, spread, tuple(b for each in cases for b in scaled(layout, each)))
+            disjuncts = split_kinks(
+                layout, [c for each in drawn for c in settled(layout, each)], few
+            )
+        return Outcome(weight, spread, tuple(b for each in disjuncts for b in scaled(layout, each)))
 
-    def _drawn(self, t: int, case: Case, seen: tuple[Cell, ...], cells: int) -> Case:
+    def _drawn(self, t: int, disjunct: Disjunct, seen: tuple[Cell, ...], cells: int) -> Disjunct:
         """With a draw for each outcome of the unobserved noise, and one for each probe."""
-        source, (before,) = self._source(t)[0], case.draws
-        layout = source.layout
+        template, (before,) = self._template(t)[0], disjunct.draws
+        layout = template.layout
         if not len(layout.hidden):
-            return case
+            return disjunct
 
         def draw(weight: float, parts: tuple[Cell, ...]) -> Draw:
-            system = source.ties.applied(before.system, t, seen + parts)
+            system = template.ties.applied(before.system, t, seen + parts)
             points = [cell for cell in parts if not cell.law]
             if points:
                 columns = [layout.first_noise + cell.index for cell in points]
@@ -178,4 +172,4 @@ class Compiler:
             # Probes only tighten the relaxation, and with kinks each one multiplies the cases.
             count, most = (2, MANY_DRAWS) if layout.table.kinks else (9, None)
             draws += [draw(0.0, point) for point in probe_cells(self.model, t, count)[:most]]
-        return Case(case.region, tuple(draws))
+        return Disjunct(disjunct.region, tuple(draws))

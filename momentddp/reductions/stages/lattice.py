@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentddp.reductions.kinks import possible
-from momentddp.reductions.stages.cases import Case, Layout
+from momentddp.reductions.stages.disjunctions import Disjunct, Layout
 from momentddp.reductions.stages.region import Region
 from momentddp.reductions.table import PieceRows
 from polynomials import Array, Ball, Enclosure, Indices, Interval
@@ -32,11 +32,11 @@ def listable(region: Region) -> bool:
     return bool(region.integer[free].all() and np.prod(region.box.width[free] + 1) <= MAX_POINTS)
 
 
-def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
+def enumerate_points(layout: Layout, disjunct: Disjunct) -> Lattice | None:
     """Of a listable region. None if the noise is continuous."""
-    if any(draw.cells for draw in case.draws):
+    if any(draw.cells for draw in disjunct.draws):
         return None
-    region, table = case.region, layout.table
+    region, table = disjunct.region, layout.table
     free = np.flatnonzero(~region.pinned)
     counts = region.box.width[free] + 1
     corner = region.box.ball.where(region.pinned, region.box.lower)
@@ -46,7 +46,7 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
 
     pinned = np.flatnonzero(region.pinned[: layout.first_kink])
     feasible, cost, targets = np.ones(len(points.mid), bool), Ball.of(0.0), []
-    for draw in case.draws:
+    for draw in disjunct.draws:
         system = draw.system.fixed(pinned, corner[pinned]) if len(pinned) else draw.system
         _fill_kinks(layout, system, points)
         pending = system[[row for row, _ in draw.pending]]
@@ -57,7 +57,7 @@ def enumerate_points(layout: Layout, case: Case) -> Lattice | None:
         feasible &= np.all((landed.lower <= landed.upper) & ~np.isnan(target.mid), axis=1)
         targets.append(landed.ball)
     feasible &= ~np.isnan(cost.mid).any(axis=1)
-    weights = np.array([draw.weight for draw in case.draws])
+    weights = np.array([draw.weight for draw in disjunct.draws])
     landings = Ball.join(targets, np.array)[:, feasible]
     return Lattice(points[feasible], cost[feasible], weights, landings)
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from momentddp.reductions.stages.branch import Branch, Outcome
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.disjunctions import Layout
 from polynomials import Array, Ball, Interval
 from polynomials.rounding import EPSILON
 
@@ -44,7 +44,7 @@ class Shape:
         def hull(outcome: Outcome) -> Interval:
             if outcome.lattice:
                 return outcome.lattice.points.interval.hull()
-            own = [branch.case.region.box[:count] for branch in outcome.branches]
+            own = [branch.disjunct.region.box[:count] for branch in outcome.branches]
             return Interval.join(own, np.array).hull()
 
         return Interval.join([hull(outcome) for outcome in self.outcomes + self.guards], np.array)
@@ -89,6 +89,15 @@ def _cost_range(layout: Layout, outcome: Outcome) -> Interval:
 class Stage:
     shape: Shape
     prices: Ball  # the weight of each cost row
+
+    @property
+    def cost_range(self) -> tuple[float, float]:
+        """Each limit errs by a share of its own terms, so a wide box leaves a floor of 0 alone."""
+        rows, prices = self.shape.cost_range, self.prices.mid
+        least, most = np.where(prices > 0, [rows.lower, rows.upper], [rows.upper, rows.lower])
+        either = rows.magnitude * (np.abs(prices) <= self.prices.radius)  # the sign is in doubt
+        below, above = (self.cost_error(np.abs(end), 2 * either) for end in (least, most))
+        return float(prices @ least - below), float(prices @ most + above)
 
     def cost_error(self, sizes: Array, errors: Array) -> Array:
         """Of `prices.mid` times cost rows that have these sizes and errors."""

@@ -18,7 +18,7 @@ from polynomials import Array, Ball, Enclosure, Indices, Interval
 
 FEW_VALUES = 64  # cases that integers may make; the others are relaxed
 FEW_PIECES = 32  # cases that kinks may make; the others become variables
-MAX_CASES = 4096
+MAX_DISJUNCTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,80 +96,84 @@ class Draw:
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Disjunct:
     region: Region
     draws: tuple[Draw, ...]
 
-    def with_draw(self, index: int, draw: Draw) -> Case:
+    def with_draw(self, index: int, draw: Draw) -> Disjunct:
         return replace(self, draws=(*self.draws[:index], draw, *self.draws[index + 1 :]))
 
 
 def settled(
-    layout: Layout, case: Case, rows: Enclosure | None = None, rules: Sequence[Rule] = ()
-) -> list[Case]:
+    layout: Layout, disjunct: Disjunct, rows: Enclosure | None = None, rules: Sequence[Rule] = ()
+) -> list[Disjunct]:
     """Move `rows` and each constraint that is now smooth into the region, if that leaves any."""
     blocked = [*layout.hidden, *range(layout.first_kink, len(layout.table.symbols))]
     parts, added, draws = [] if rows is None else [rows], list(rules), []
-    for draw in case.draws:
+    for draw in disjunct.draws:
         waits = np.asarray(draw.system.uses[:, blocked].any(axis=1))
         ready = [(row, rule) for row, rule in draw.pending if not waits[row]]
         parts += [draw.system[[row for row, _ in ready]]] if ready else []
         added += [rule for _, rule in ready]
         draws.append(replace(draw, pending=tuple(item for item in draw.pending if waits[item[0]])))
-    region = case.region.where(parts, added)
+    region = disjunct.region.where(parts, added)
     return (
-        [] if region is None else [Case(region, tuple(d for d in draws if d.weight or d.pending))]
+        []
+        if region is None
+        else [Disjunct(region, tuple(d for d in draws if d.weight or d.pending))]
     )
 
 
-def split_integers(layout: Layout, case: Case) -> list[Case]:
+def split_integers(layout: Layout, disjunct: Disjunct) -> list[Disjunct]:
     """A case for each value of the integers, the controls first, while that makes few."""
-    region, cases = case.region, [case]
+    region, disjuncts = disjunct.region, [disjunct]
     if not region.integer.any():
-        return cases
-    used = case.draws[0].needs(layout) | region.rows.uses.any(axis=0)
+        return disjuncts
+    used = disjunct.draws[0].needs(layout) | region.rows.uses.any(axis=0)
     columns = np.flatnonzero(region.integer & used & ~region.pinned).tolist()
     for column in sorted(columns, key=lambda i: (i < layout.states, region.box.width[i])):
-        ranges = [each.region.box[column] for each in cases]
+        ranges = [each.region.box[column] for each in disjuncts]
         if sum(values.width + 1 for values in ranges) <= FEW_VALUES:
-            cases = [
+            disjuncts = [
                 replace(each, region=narrower)
-                for each, values in zip(cases, ranges, strict=True)
+                for each, values in zip(disjuncts, ranges, strict=True)
                 for value in values.lower + np.arange(int(values.width) + 1)
                 if (narrower := each.region.within(column, Interval.of(value)).narrowed())
             ]
-    return cases
+    return disjuncts
 
 
-def split_kinks(layout: Layout, cases: Iterable[Case], weighted: bool = True) -> list[Case]:
+def split_kinks(
+    layout: Layout, disjuncts: Iterable[Disjunct], weighted: bool = True
+) -> list[Disjunct]:
     """Resolve every kink that is used, unless it holds unobserved noise.
 
     The kinks of all draws are resolved in the same cases, so a case never depends on a draw.
     Without `weighted`, those of the probes alone are resolved.
     """
-    done: list[Case] = []
-    queue = list(cases)
+    done: list[Disjunct] = []
+    queue = list(disjuncts)
     while queue:
-        case = queue.pop(0)
-        found = next(_open_kinks(layout, case, weighted), None)
+        disjunct = queue.pop(0)
+        found = next(_open_kinks(layout, disjunct, weighted), None)
         if found is None:
-            done.append(case)
+            done.append(disjunct)
             continue
-        pieces = list(_pieces(layout, case, *found))
+        pieces = list(_pieces(layout, disjunct, *found))
         kink, count = layout.table.kinks[found[1]], len(done) + len(queue) + len(pieces)
         if count > FEW_PIECES and len(pieces) > 1 and kink.shape != "cases":
-            pieces = _lifted(layout, case, *found)
-        elif count > MAX_CASES:
+            pieces = _lifted(layout, disjunct, *found)
+        elif count > MAX_DISJUNCTS:
             raise ModelError(
-                f"With {kink.term!s:.120}, a stage has more than {MAX_CASES} smooth cases. "
+                f"With {kink.term!s:.120}, a stage has more than {MAX_DISJUNCTS} smooth cases. "
                 "Write some Piecewise terms with Min, Max or Abs, or with a binary control."
             )
         queue += pieces
     return done
 
 
-def _open_kinks(layout: Layout, case: Case, weighted: bool) -> Iterator[tuple[int, int]]:
-    for index, draw in enumerate(case.draws):
+def _open_kinks(layout: Layout, disjunct: Disjunct, weighted: bool) -> Iterator[tuple[int, int]]:
+    for index, draw in enumerate(disjunct.draws):
         if not layout.table.kinks or (draw.weight and not weighted):
             continue
         needed = draw.needs(layout)[layout.kinks]
@@ -178,8 +182,8 @@ def _open_kinks(layout: Layout, case: Case, weighted: bool) -> Iterator[tuple[in
                 yield index, int(kink)
 
 
-def _pieces(layout: Layout, case: Case, index: int, kink: int) -> Iterator[Case]:
-    draw, about = case.draws[index], layout.table.kinks[kink]
+def _pieces(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> Iterator[Disjunct]:
+    draw, about = disjunct.draws[index], layout.table.kinks[kink]
     for number, piece in enumerate(layout.table.pieces[kink]):
         # A tie between the pieces of a Max or Min goes to the first, so that cases do not repeat.
         kinds = [
@@ -190,21 +194,21 @@ def _pieces(layout: Layout, case: Case, index: int, kink: int) -> Iterator[Case]
         system = draw.system.substituted(layout.first_kink + kink, draw.system[piece.value])
         yield from settled(
             layout,
-            case.with_draw(index, replace(draw, system=system)),
+            disjunct.with_draw(index, replace(draw, system=system)),
             draw.system[[row for row, _ in piece.conditions]],
             [Rule(name, kind) for kind in kinds],
         )
 
 
-def _lifted(layout: Layout, case: Case, index: int, kink: int) -> list[Case]:
+def _lifted(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> list[Disjunct]:
     """A new variable k for max(v): k >= each v, and the product of the k - v is 0."""
-    region, pieces = case.region, layout.table.pieces[kink]
+    region, pieces = disjunct.region, layout.table.pieces[kink]
     count, greatest = len(region.integer) + 1, layout.table.kinks[kink].shape == "max"
 
     def wider(p: Enclosure) -> Enclosure:
         return p.embedded(range(count - 1), count)
 
-    values = case.draws[index].system[[piece.value for piece in pieces]]
+    values = disjunct.draws[index].system[[piece.value for piece in pieces]]
     ranges = values.range(region.box)
     region = Region(
         Interval.join([region.box, (ranges.max() if greatest else ranges.min())[None]]),
@@ -214,11 +218,13 @@ def _lifted(layout: Layout, case: Case, index: int, kink: int) -> list[Case]:
         region.rules,
     )
     variable = Enclosure.identity(count)[count - 1]
-    case = Case(region, tuple(replace(draw, system=wider(draw.system)) for draw in case.draws))
-    system = case.draws[index].system.substituted(layout.first_kink + kink, variable)
+    disjunct = Disjunct(
+        region, tuple(replace(draw, system=wider(draw.system)) for draw in disjunct.draws)
+    )
+    system = disjunct.draws[index].system.substituted(layout.first_kink + kink, variable)
     gaps = variable - wider(values) if greatest else wider(values) - variable
     product = reduce(mul, (gaps[i] for i in range(len(gaps))))
     name = layout.table.names[pieces[0].value]
     rules = [Rule(name)] * len(gaps) + [Rule(name, "==", optional=product.mid.degree > 2)]
-    case = case.with_draw(index, replace(case.draws[index], system=system))
-    return settled(layout, case, Enclosure.stack([gaps, product]), rules)
+    disjunct = disjunct.with_draw(index, replace(disjunct.draws[index], system=system))
+    return settled(layout, disjunct, Enclosure.stack([gaps, product]), rules)

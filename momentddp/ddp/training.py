@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 
 
-class Row(NamedTuple):
+class Iteration(NamedTuple):
     """One iteration, in the minimising sense. `gap` is relative."""
 
     iteration: int
@@ -52,7 +53,7 @@ class Obstacle(NamedTuple):
 
 
 @dataclass
-class Knowledge:
+class TrainingState:
     """Dropped cuts are kept as `retired`, because earlier cuts' certificates may rest on them."""
 
     values: list[CostToGo]
@@ -62,50 +63,48 @@ class Knowledge:
     visited: dict[int, Array] = field(default_factory=dict)
     cells: int = 1
     splits: list[Split] = field(default_factory=list)
-    history: list[Row] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     estimate: Estimate | None = None
     obstacle: Obstacle | None = None
+    enclosed: bool = True  # whether its cuts allow for the error of every coefficient
 
     @staticmethod
-    def first(values: list[CostToGo]) -> Knowledge:
-        return Knowledge(values, np.full((len(values), len(values[0].basis)), np.nan))
+    def first(values: list[CostToGo]) -> TrainingState:
+        return TrainingState(values, np.full((len(values), len(values[0].basis)), np.nan))
 
     @property
-    def latest(self) -> Row:
-        return self.history[-1] if self.history else Row(0, self.bound, np.nan, np.nan, 0.0, np.nan)
-
-    def copy(self) -> Knowledge:
-        return Knowledge(
-            list(self.values),
-            self.moments.copy(),
-            self.bound,
-            dict(self.retired),
-            dict(self.visited),
-            self.cells,
-            list(self.splits),
-            list(self.history),
-            self.counts.copy(),
-            self.estimate,
-            self.obstacle,
+    def latest(self) -> Iteration:
+        return (
+            self.history[-1]
+            if self.history
+            else Iteration(0, self.bound, np.nan, np.nan, 0.0, np.nan)
         )
 
-    def converted(self, fresh: Knowledge) -> Knowledge:
+    def copy(self) -> TrainingState:
+        copied = {name: copy(value) for name, value in vars(self).items()}
+        return TrainingState(**copied)
+
+    def converted(self, fresh: TrainingState) -> TrainingState:
         """A copy in the basis and the scaling of `fresh`; a `KeyError` if that lacks a term."""
-        known, old, new = self.copy(), self.values[0], fresh.values[0]
+        training, old, new = self.copy(), self.values[0], fresh.values[0]
         if old.alike(new):
-            known.values = [replace(value, basis=new.basis) for value in self.values]
-            return known
+            training.values = [replace(value, basis=new.basis) for value in self.values]
+            return training
         convert = old.conversion(new).combined
-        known.values = [
-            replace(new, cuts=convert(v.cuts).shifted(-1), fences=convert(v.fences).shifted(1))
+        training.values = [
+            replace(
+                new,
+                cuts=convert(v.cuts).shifted(-1),
+                feasibility_cuts=convert(v.feasibility_cuts).shifted(1),
+            )
             for v in self.values
         ]
-        known.retired = {t: convert(rows).shifted(-1) for t, rows in self.retired.items()}
+        training.retired = {t: convert(rows).shifted(-1) for t, rows in self.retired.items()}
         if not replace(old, center=new.center, radius=new.radius).alike(new):
-            known.moments = fresh.moments
-            known.add_cut(len(known.values) - 1, fresh.values[-1].cuts[0])
-        return known
+            training.moments = fresh.moments
+            training.add_cut(len(training.values) - 1, fresh.values[-1].cuts[0])
+        return training
 
     def all_cuts(self, stage: int) -> CostToGo:
         value = self.values[stage]
@@ -118,10 +117,12 @@ class Knowledge:
         if np.isfinite(cut).all() and high.min() > 0:
             self.values[stage] = replace(value, cuts=np.vstack([value.cuts[low < 0], cut]))
 
-    def add_fence(self, stage: int, fence: Array) -> None:
+    def add_feasibility_cut(self, stage: int, limit: Array) -> None:
         value = self.values[stage]
-        keep = value.basis.polynomial(fence - value.fences).range()[1] > 0
-        self.values[stage] = replace(value, fences=np.vstack([value.fences[keep], fence]))
+        keep = value.basis.polynomial(limit - value.feasibility_cuts).range()[1] > 0
+        self.values[stage] = replace(
+            value, feasibility_cuts=np.vstack([value.feasibility_cuts[keep], limit])
+        )
 
     def select(self, stage: int, states: Array, margin: float) -> None:
         """Keep the cuts needed, to within `margin`, at the visited or some fixed states."""

@@ -7,7 +7,7 @@ import numpy as np
 from momentddp.model.model import Model
 from momentddp.reductions.numeric import unobserved
 from momentddp.reductions.outcomes import probability_error
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.disjunctions import Layout
 from momentddp.reductions.stages.region import THIN, Rule
 from momentddp.reductions.stages.ties import Ties
 from momentddp.reductions.table import Table, tabulate
@@ -15,7 +15,7 @@ from polynomials import Array, Ball, Enclosure
 from polynomials.interval import COMPUTED_ULPS
 
 
-class Source:
+class StageTemplate:
     """A table, with the cost's terms that change from stage to stage moved to rows of their own."""
 
     def __init__(self, model: Model, terminal: bool) -> None:

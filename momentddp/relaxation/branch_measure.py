@@ -10,10 +10,10 @@ import numpy as np
 
 from momentddp.reductions.outcomes import Cell
 from momentddp.reductions.stages import Branch, Move
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.disjunctions import Layout
+from momentddp.relaxation.degrees import Degrees
 from momentddp.relaxation.measure import Measure, Moments, support
 from momentddp.relaxation.moment_map import MomentMap
-from momentddp.relaxation.plan import Plan
 from polynomials import Array, Ball, Basis, Enclosure, Indices, Interval, Polynomial
 from polynomials.rounding import EPSILON
 
@@ -63,7 +63,7 @@ class Landing:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class BranchMeasure:
     """A branch's measure m, with maps that act on its moments."""
 
     branch: Branch
@@ -75,13 +75,18 @@ class Piece:
     pushed: MomentMap  # L_m of the cuts' basis at the next state
 
 
-def build_piece(
-    plan: Plan, layout: Layout, branch: Branch, given: Frame, cells: Sequence[Cell], states: Frame
-) -> Piece:
-    """The piece of a branch that is entered with known moments of `given`, and noise in `cells`."""
+def branch_measure(
+    degrees: Degrees,
+    layout: Layout,
+    branch: Branch,
+    given: Frame,
+    cells: Sequence[Cell],
+    states: Frame,
+) -> BranchMeasure:
+    """For a branch that is entered with known moments of `given`, and noise in `cells`."""
     noise = [layout.first_noise + cell.index for cell in cells]
-    cliques = plan.branch_cliques(branch, noise)
-    moments = Moments.of(len(branch.columns), cliques, plan.order, plan.chebyshev)
+    cliques = degrees.branch_cliques(branch, noise)
+    moments = Moments.of(len(branch.columns), cliques, degrees.order, degrees.chebyshev)
     measure = Measure(moments, support(moments, branch.rows, branch.rules))
     known, independence = given.scaled(branch.values[given.columns]), None
     if cells:
@@ -93,16 +98,16 @@ def build_piece(
         together = [np.flatnonzero(given.basis.exponents.any(axis=0)).tolist()]
         both = Enclosure.stack([known, drawn])
         independence = _independence(
-            moments, plan.cliques if plan.sparse else together, both, cells
+            moments, degrees.cliques if degrees.sparse else together, both, cells
         )
-    landings = tuple(_landing(plan, moments, move, states) for move in branch.moves)
+    landings = tuple(_landing(degrees, moments, move, states) for move in branch.moves)
     # Without states, the mass alone moves on. Forks do their own moving.
-    mass = MomentMap(np.zeros((len(plan.basis), len(moments))), np.zeros(len(plan.basis)))
+    mass = MomentMap(np.zeros((len(degrees.basis), len(moments))), np.zeros(len(degrees.basis)))
     mass.matrix[0, 0] = not branch.forks
-    return Piece(
+    return BranchMeasure(
         branch,
         measure,
-        _means(moments, *branch.cost.in_basis(plan.chebyshev)),
+        _means(moments, *branch.cost.in_basis(degrees.chebyshev)),
         _means(moments, *given.basis.enclosed(known)),
         independence,
         landings,
@@ -141,13 +146,13 @@ def _independence(
     return residuals[np.flatnonzero(joint.exponents[:, first:].any(axis=1))]
 
 
-def _landing(plan: Plan, moments: Moments, move: Move, states: Frame) -> Landing:
+def _landing(degrees: Degrees, moments: Moments, move: Move, states: Frame) -> Landing:
     box, free = move.box.ball, ~move.pinned
-    basis, inward = _inward(plan, states, tuple(box.mid), tuple(box.radius), tuple(free))
+    basis, inward = _inward(degrees, states, tuple(box.mid), tuple(box.radius), tuple(free))
     images, errors = basis.enclosed((move.target[free] - box.mid[free]) / box.radius[free])
     own = moments.terms.variables
     for column, cell in enumerate(move.cells, start=own):
-        means = cell.moments(images.degree, plan.chebyshev)
+        means = cell.moments(images.degree, degrees.chebyshev)
         doubts = means.radius + (images.degree + 1) * EPSILON * (np.abs(means.mid) + means.radius)
         errors = errors + np.abs(images.coefficients) @ doubts[images.exponents[:, column]]
         images = images.averaged(column, means.mid)
@@ -157,21 +162,21 @@ def _landing(plan: Plan, moments: Moments, move: Move, states: Frame) -> Landing
 
 @lru_cache(maxsize=1024)
 def _inward(
-    plan: Plan,
+    degrees: Degrees,
     states: Frame,
     mid: tuple[float, ...],
     half: tuple[float, ...],
     moving: tuple[bool, ...],
 ) -> tuple[Basis, MomentMap]:
-    basis, center, radius, free = _sub_basis(plan, moving), *map(np.array, (mid, half, moving))
+    basis, center, radius, free = _sub_basis(degrees, moving), *map(np.array, (mid, half, moving))
     within = Enclosure(
         Enclosure.identity(basis.variables).exponents, Ball.of(np.diag(radius)[:, free])
     )
-    images, errors = plan.basis.enclosed(states.scaled(within + Ball(center, radius * ~free)))
+    images, errors = degrees.basis.enclosed(states.scaled(within + Ball(center, radius * ~free)))
     return basis, MomentMap(basis.coefficients(images), errors)
 
 
 @lru_cache(maxsize=256)
-def _sub_basis(plan: Plan, free: tuple[bool, ...]) -> Basis:
-    exponents, mask = plan.link.exponents, np.array(free, bool)
-    return Basis(exponents[~exponents[:, ~mask].any(axis=1)][:, mask], plan.chebyshev)
+def _sub_basis(degrees: Degrees, free: tuple[bool, ...]) -> Basis:
+    exponents, mask = degrees.link.exponents, np.array(free, bool)
+    return Basis(exponents[~exponents[:, ~mask].any(axis=1)][:, mask], degrees.chebyshev)

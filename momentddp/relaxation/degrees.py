@@ -12,7 +12,7 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.reductions.stages import Branch, Compiler, Stage
-from momentddp.reductions.stages.cases import Layout
+from momentddp.reductions.stages.disjunctions import Layout
 from polynomials import Array, Basis, Polynomial, sparsity
 from polynomials.sparsity import Clique
 
@@ -22,7 +22,7 @@ MAX_ORDER = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Degrees:
     """Moments go up to degree 2 `order`. Cuts are sums of polynomials on the state `cliques`."""
 
     order: int
@@ -82,14 +82,14 @@ class Plan:
         return np.array([np.isin(np.arange(self.states), c) for c in self.cliques], float)
 
 
-def choose_plan(
+def choose_degrees(
     compiler: Compiler,
     stages: Sequence[Stage],
     order: int | None,
     cut_degree: int | None,
     sparse: bool | None,
     richest: bool,
-) -> Plan:
+) -> Degrees:
     """With `richest`, epigraphs see all the moments of the order, beyond the cuts' degree."""
     shapes = {stage.shape: None for stage in stages}
     branches = [(shape.layout, branch) for shape in shapes for branch in shape.branches()]
@@ -117,7 +117,7 @@ def choose_plan(
         wanted, min(most, max((b.cost.mid.degree for b in stages[-1].shape.branches()), default=0))
     )
     free, states = tuple(np.flatnonzero(~compiler.fixed).tolist()), len(compiler.fixed)
-    dense = Plan(
+    dense = Degrees(
         order,
         wanted,
         final,

@@ -1,0 +1,217 @@
+"""The stage solver for moment SDPs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from momentddp.ddp.bound import excludes
+from momentddp.ddp.stage_solver import Budget, OutOfTime
+from momentddp.errors import SolverError
+from momentddp.model import Discrete
+from momentddp.parallel import spread
+from momentddp.policy.lookahead import LookAhead
+from momentddp.policy.plant import Plant
+from momentddp.reductions.numeric import Numeric
+from momentddp.relaxation import MomentSDP, Relaxation
+from momentddp.relaxation.cuts import CostToGo
+from momentddp.relaxation.sos_program import certified_cuts
+from momentddp.relaxation.span import SpannedSDP
+from momentddp.solvers import ConicProblem, Solution, Solver
+from momentddp.solvers.choice import Answer
+from polynomials import Array
+
+TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
+KEPT = 2e6  # nonzeros of the SDPs that are kept, since a forward pass meets the backward one's cuts
+
+
+@dataclass(frozen=True, eq=False)
+class MomentSolution:
+    probabilities: Array
+    sdps: Sequence[MomentSDP]
+    solutions: Sequence[Solution]
+
+    @property
+    def parts(self) -> list[tuple[MomentSDP, Solution]]:
+        return list(zip(self.sdps, self.solutions, strict=True))
+
+    @cached_property
+    def all_cuts(self) -> dict[int, Array]:
+        """For each node of the SDPs, which are several under a span."""
+        cuts = [certified_cuts(*part) for part in self.parts]
+        return {node: np.array([each[node] for each in cuts]) for node in cuts[0]}
+
+    @property
+    def cuts(self) -> Array:
+        return self.all_cuts[self.sdps[0].root]
+
+    @property
+    def outgoing(self) -> Array:
+        return np.array([sdp.outgoing(solution) for sdp, solution in self.parts])
+
+    @property
+    def objective(self) -> float:
+        return float(self.probabilities @ [sdp.objective(each) for sdp, each in self.parts])
+
+    @property
+    def running_cost(self) -> float:
+        return float(self.probabilities @ [sdp.running_cost(each) for sdp, each in self.parts])
+
+    @property
+    def violation(self) -> float:
+        return max(sdp.violation(solution) for sdp, solution in self.parts)
+
+
+class MomentSolver:
+    """If it `adapts`, the conic solver's tolerance follows the accuracy that the run needs."""
+
+    def __init__(
+        self, relaxation: Relaxation, conic: Solver, span: int = 1, adapts: bool = True
+    ) -> None:
+        self.relaxation, self.conic, self.span, self.adapts = relaxation, conic, span, adapts
+        self.graph, self.rounding, self.budget = relaxation.graph, relaxation.rounding, Budget()
+        self._built: dict[int, tuple[tuple[Any, ...], list[MomentSDP]]] = {}
+
+    def afresh(self) -> MomentSolver:
+        """For another run, with the default conic solver and the policy's compiled programs."""
+        solver = MomentSolver(self.relaxation, Solver())
+        solver.plant = self.plant
+        self._built.clear()
+        return solver
+
+    @cached_property
+    def plant(self) -> Plant:
+        return Plant.of(self.relaxation.compiler, self.relaxation.stages)
+
+    @property
+    def numeric(self) -> Numeric:
+        return self.plant.numeric
+
+    @property
+    def spread(self) -> float:
+        return self.relaxation.spread
+
+    @property
+    def ceiling(self) -> float:
+        return float(self.relaxation.ceilings[self.graph.root])
+
+    @property
+    def linear(self) -> bool:
+        return self.relaxation.linear
+
+    def policy(self, values: Sequence[CostToGo], depth: int = 1) -> LookAhead:
+        return LookAhead(self.plant, values, depth)
+
+    def solve(
+        self,
+        node: int,
+        values: Sequence[CostToGo],
+        incoming: Sequence[Array],
+        mixing: float = 0.0,
+        *,
+        steps: int = 1,
+        degree: int | None = None,
+    ) -> list[MomentSolution | None]:
+        """Under a span, `steps` nodes at once. `degree` lowers that of the cut."""
+        outcomes, order = self.relaxation.stages[node].shape.outcomes, self.relaxation.degrees.order
+        moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
+        apart = steps == 1 and moments > TINY
+        probabilities = np.array([outcome.weight for outcome in outcomes] if apart else [1.0])
+        after = self.graph.after(node + steps - 1)
+        key = (
+            self.relaxation.stages[node],
+            None if after is None else values[after],
+            steps,
+            degree,
+        )
+        if node not in self._built or self._built[node][0] != key:
+            nodes, parts = range(node, node + steps), range(len(outcomes)) if apart else [None]
+            self._keep(
+                node, key, [self.sdp(node, nodes, values, outcome=i, degree=degree) for i in parts]
+            )
+        return self._solved(probabilities, self._built[node][1], incoming, mixing)
+
+    def feasibility_cut(self, node: int, values: Sequence[CostToGo], state: Array) -> Array | None:
+        relaxation, shape = self.relaxation, self.relaxation.stages[node].shape
+        incoming, count = relaxation.moments_at(state), len(shape.outcomes + shape.guards)
+        for degree in dict.fromkeys((1, relaxation.degree(node))):
+            options = {"costless": True, "degree": degree}
+            sdps = [self.sdp(node, [node], values, outcome=i, **options) for i in range(count)]
+            (solved,) = self._solved(np.ones(count), sdps, [incoming], 0.0)
+            if solved is not None:
+                deepest = solved.cuts[[np.nan_to_num(solved.cuts @ incoming).argmax()]]
+                if excludes(relaxation.cost_to_go(deepest), [Discrete([x]) for x in state]):
+                    return np.asarray(-deepest[0] / np.abs(deepest).max())
+        return None
+
+    def sdp(
+        self, root: int, nodes: Sequence[int], values: Sequence[CostToGo], **options: Any
+    ) -> MomentSDP:
+        if self.span > 1 and len(nodes) > 1 and not options.get("costless"):
+            return SpannedSDP(self.relaxation, root, nodes, values, span=self.span, **options)
+        return MomentSDP(self.relaxation, root, nodes, values, **options)
+
+    def conic_for(self, sdp: MomentSDP) -> Solver:
+        """On a box far larger than the optimum needs, the usual tolerance costs more than `tol`."""
+        conic = replace(self.conic, deadline=self.budget.deadline)
+        if not self.adapts or sdp.costless:
+            return conic
+        tolerance = np.clip(self.budget.accuracy() / sdp.scale, 1e-12, conic.tolerance)
+        return replace(conic, tolerance=float(tolerance))
+
+    def solve_sdps(self, sdps: Sequence[MomentSDP]) -> list[Solution | None]:
+        """None where every solver failed."""
+        budget = self.budget
+        if time.time() > budget.deadline:
+            raise OutOfTime
+        answers = spread(budget.executor, _attempt, [(self.conic_for(s), s.problem) for s in sdps])
+        for answer in answers:
+            budget.counts["solves"] += 1
+            if isinstance(answer, str):
+                budget.counts["failures"] += 1
+                budget.failure = answer
+            else:
+                budget.counts[answer.solver] += 1
+                budget.counts["retries"] += answer.attempts > 1
+        return [None if isinstance(answer, str) else answer.solution for answer in answers]
+
+    def _solved(
+        self,
+        probabilities: Array,
+        parts: Sequence[MomentSDP],
+        incoming: Sequence[Array],
+        mixing: float,
+    ) -> list[MomentSolution | None]:
+        sdps = [sdp.entered(moments, mixing) for moments in incoming for sdp in parts]
+        solutions, solved = self.solve_sdps(sdps), list[MomentSolution | None]()
+        for first in range(0, len(sdps), len(parts)):
+            own = slice(first, first + len(parts))
+            found = [solution for solution in solutions[own] if solution is not None]
+            whole = len(found) == len(parts)
+            solved.append(MomentSolution(probabilities, sdps[own], found) if whole else None)
+        for each in filter(None, solved):
+            if mixing:  # only then is a cut wanted
+                certified = each.probabilities @ each.cuts @ each.sdps[0].incoming
+                self.budget.losses.append(abs(each.objective - certified))
+        return solved
+
+    def _keep(self, node: int, key: tuple[Any, ...], sdps: list[MomentSDP]) -> None:
+        """The latest are kept, since the forward pass begins where the backward one ended."""
+        self._built.pop(node, None)
+        each = sum(sdp.problem.G.nnz for sdp in sdps)
+        while self._built and each * len(self._built) > KEPT:
+            del self._built[next(iter(self._built))]
+        self._built[node] = key, sdps
+
+
+def _attempt(solver: Solver, problem: ConicProblem) -> Answer | str:
+    try:
+        return solver.solve(problem)
+    except SolverError as error:
+        return str(error)

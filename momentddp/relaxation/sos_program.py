@@ -1,0 +1,92 @@
+"""The SOS program, (11) of the paper: read from the dual of the moment SDP, and certified.
+
+The dual constraint for the moments of a branch, c - A'y = G'z, is Putinar's identity
+
+    cost + γ W∘f - V = σ_0 + Σ σ_j g_j,                                                     (11b)
+
+coefficient by coefficient: y holds V and W, and z the Gram matrices of the σ_j. An epigraph has
+the same for y - W (11c). A solver meets these only roughly, and its matrices may be slightly
+indefinite. So we project them onto the cone, which makes the right side truly non-negative on the
+set, and bound what is then left over. Every basis function lies in [-1, 1] on the box, so the
+residual's 1-norm bounds it, and V lowered by that much lies below the value function whatever the
+solver did.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentddp.relaxation.blocks import Block, Linking
+from momentddp.relaxation.convexity import made_convex
+from momentddp.relaxation.moment_sdp import MomentSDP
+from momentddp.solvers import Solution
+from polynomials import Array
+from polynomials.rounding import EPSILON
+
+
+@np.errstate(all="ignore")
+def certified_cuts(sdp: MomentSDP, solution: Solution) -> dict[int, Array]:
+    """A cut for each node of the SDP. It is not finite if the solution is too wild to certify."""
+    residual, errors = residuals(sdp, solution)
+    constants, cuts = np.zeros(len(sdp.linkings)), {}
+    for index, linking in reversed(list(enumerate(sdp.linkings))):
+        # Each node pays for its own shortfall, and for that of all later ones.
+        later = np.array([share * constants[i] for i, share in linking.successors])
+        steps = _constants(sdp, linking, later, residual, errors)
+        constants[index] = steps[0]
+        for step, cut in enumerate(_polynomials(sdp, linking, solution, residual, errors)):
+            cut[0] += steps[step] / linking.discounts[step]
+            cut[0] -= sdp.relaxation.rounding * abs(cut[0])
+            cuts[linking.node + step] = cut / linking.weight
+    return cuts
+
+
+def residuals(sdp: MomentSDP, solution: Solution) -> tuple[Array, Array]:
+    """c - A'y - G'z with z in the cone, and how far the exact model's can be from it."""
+    problem, y, z = sdp.problem, solution.y, sdp.problem.project(solution.z)
+    return problem.c - problem.A.T @ y - problem.G.T @ z, sdp.errors.of_residual(y, z)
+
+
+def shortfall(alternatives: list[Block], residual: Array, errors: Array) -> float:
+    """How far the identities can fail at one point, which lies in one of the alternatives."""
+    worst = -np.inf if alternatives else 0.0
+    for block in alternatives:
+        own, error = residual[block.start : block.stop], errors[block.start : block.stop]
+        if block.points is not None:  # each listed point is an alternative
+            total = np.max(error - own + EPSILON * np.abs(own))
+        else:  # the constant term is known with its sign
+            total = np.abs(own[1:]).sum() - own[0] + error.sum()
+            total += len(own) * EPSILON * np.abs(own).sum()
+            total += sum(shortfall(fork, residual, errors) for fork in block.forks)
+        worst = np.maximum(worst, total)
+    return float(worst)
+
+
+def _constants(
+    sdp: MomentSDP, linking: Linking, later: Array, residual: Array, errors: Array
+) -> Array:
+    """What may be added to a node's multipliers at each step, given that of its successors."""
+    losses = sdp.scale * np.array([shortfall(each, residual, errors) for each in linking.outcomes])
+    rounding = sdp.relaxation.rounding + (len(losses) + len(later)) * EPSILON
+    own = linking.level - losses.sum() - rounding * (linking.size + np.abs(losses).sum())
+    total = later.sum() - rounding * np.abs(later).sum()
+    total -= sdp.scale * shortfall(linking.exit, residual, errors)
+    steps = []
+    for discount in linking.discounts[::-1]:
+        total += discount * own - 4 * EPSILON * abs(total)
+        steps.append(total)
+    return np.array(steps[::-1])
+
+
+def _polynomials(
+    sdp: MomentSDP, linking: Linking, solution: Solution, residual: Array, errors: Array
+) -> Array:
+    """The multipliers of a node's linking constraints, less their rounding; convex if asked."""
+    relaxation = sdp.relaxation
+    cuts = sdp.scale * linking.polynomials(solution.y, len(relaxation.degrees.basis))
+    sizes = sdp.scale * np.abs(solution.y[linking.rows])
+    cuts[:, 0] -= np.sum(sizes * (relaxation.rounding + linking.clock_errors))
+    if linking.hessian:
+        shortage = (np.abs(residual[linking.hessian]) + errors[linking.hessian]).sum()
+        cuts[0] = made_convex(relaxation.degrees, cuts[0], sdp.scale * shortage)
+    return cuts
