@@ -22,6 +22,7 @@ from momentddp.ddp.run import Infeasible, Iterations, Run
 from momentddp.ddp.sampled import sampled_ddp
 from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.ddp.wording import verdict
+from momentddp.errors import ModelError
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.reductions.accepts import Accepts
@@ -29,13 +30,14 @@ from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.solvers import Solver
+from momentddp.solvers.choice import CONES
 from momentddp.solvers.threads import own_threads
 
 ACCEPTS = Accepts("solve", noise=True)
 
 
 def solve(
-    m: Model,
+    model: Model | None = None,
     *,
     order: int | None = None,
     cut_degree: int | None = None,
@@ -55,6 +57,7 @@ def solve(
     resume: Result | str | os.PathLike[str] | None = None,
     executor: Any = None,
     progress: bool = True,
+    m: Model | None = None,
 ) -> Result:
     """A certified bound on the best expected cost, with value functions and a policy.
 
@@ -78,11 +81,14 @@ def solve(
         resume: an earlier result of the same model, or its path, to go on from.
         executor: a `concurrent.futures` executor or a Dask client.
         progress: whether to report on standard error.
+        m: another name for `model`.
 
     Ctrl-C returns what has been earned, with the status "interrupted".
     """
-    began, model = time.time(), ACCEPTS.checked(m)
-    conic = replace(Solver.named(solver), cone=cone)
+    if model is not None and m is not None:
+        raise ModelError("Give the model once: `m` is another name for `model`.")
+    began, model = time.time(), ACCEPTS.checked(m if model is None else model)
+    conic = Solver.named(solver, checks.choice(cone, "`cone`", CONES))
     options = Options(method, conic.name, cone, convex_cuts, span, tol, atol)
     deadline = np.inf
     if time_limit not in (None, np.inf):

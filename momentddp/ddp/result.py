@@ -18,7 +18,7 @@ from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
 from momentddp.ddp.training import Estimate, Iteration, Obstacle, TrainingState
-from momentddp.errors import ModelError
+from momentddp.errors import ModelError, SolverError
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.reductions.numeric import state_array
@@ -26,6 +26,7 @@ from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import Degrees, Relaxation
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.results.base import BaseResult
+from momentddp.results.decisions import decisions
 from momentddp.results.simulation import Simulation, relative_gap
 from momentddp.solvers import Solver
 from polynomials import Array, Basis, Polynomial
@@ -179,11 +180,33 @@ class Result(BaseResult):
 
         return minimizers(self._run(), checks.stage(stage, self.model.horizon), at)
 
-    def decide(self, stage: int, at: Any = None, *, lookahead: int = 1) -> dict[str, float]:
-        """The policy's controls, given the states and the observed noise by name."""
+    def decide(
+        self, stage: int, at: Any = None, *, lookahead: int = 1, errors: str | None = None
+    ) -> dict[str, Any]:
+        """The policy's controls, given the states and the observed noise as numbers or arrays.
+
+        Where it finds no move, arrays get NaN and a lone state raises `SolverError`, unless
+        `errors` is "nan" or "raise".
+        """
         from momentddp.ddp.simulating import decide
 
-        return decide(self._run(), stage, at, checks.count(lookahead, "`lookahead`"))
+        model, run, ahead = self.model, self._run(), checks.count(lookahead, "`lookahead`")
+
+        def choose(states: Array, noise: Array) -> tuple[Array, Array]:
+            controls, found = (
+                np.zeros((len(states), len(model.controls))),
+                np.ones(len(states), bool),
+            )
+            symbols = [*(state.symbol for state in model.states), *model.noise_symbols]
+            for i, point in enumerate(np.hstack([states, noise])):
+                known = {s: x for s, x in zip(symbols, point, strict=True) if not np.isnan(x)}
+                try:
+                    controls[i] = list(decide(run, stage, known, ahead).values())
+                except SolverError:
+                    found[i] = False
+            return controls, found
+
+        return decisions(model, stage, at, choose, errors, "raise")
 
     def simulate(
         self,

@@ -12,8 +12,10 @@ import numpy as np
 from momentddp.hierarchy.information import Information, nominal
 from momentddp.hierarchy.kalman import Observer
 from momentddp.hierarchy.levels import Design, LowerLevel, SolveRecord, schedule
-from momentddp.hierarchy.plant import Plant, Record
 from momentddp.hierarchy.stages import Stages
+from momentddp.model import Model
+from momentddp.policy.rollout import Scenarios, advance_planned, rollout
+from momentddp.reductions.numeric import Numeric
 from momentddp.results.progress import Report
 from polynomials import Array
 
@@ -29,6 +31,27 @@ class Rules:
     thresholds: Array | float = np.inf
     upper_deadline: float = np.inf
     lower_deadline: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One path, in the user's units and sense.
+
+    A row of `breaches` is a stage, a place in `requirements`, and by how much that was missed.
+    """
+
+    states: Array  # (stages + 1, states)
+    controls: Array  # (stages, controls)
+    data: Array  # (stages, noises + parameters)
+    costs: Array  # (stages + 1,), undiscounted, with the terminal cost last
+    breaches: Array
+
+
+def requirements(model: Model) -> list[str]:
+    return [
+        *(f"bounds of {state.name}" for state in model.states),
+        *(constraint.name for constraint in (*model.constraints, *model.terminal_constraints)),
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +115,32 @@ class Controller:
 
 
 def run_loop(controller: Controller, information: Information, report: Report) -> ClosedLoop:
-    """Control the plant over the horizon."""
-    plant = Plant(controller.stages.model, information)
-    for k, data in enumerate(information.beliefs()):
+    """Control the true system over the horizon. It goes on past a broken constraint."""
+    model, data, beliefs = controller.stages.model, information.actual, information.beliefs()
+    numeric, noises = Numeric(model), len(model.noise_symbols)
+    numeric.parameters = data[:, noises:]
+
+    def policy(k: int, states: Array, _: Array) -> Array:
         report(f"controlling stage {k} of {len(data)}")
-        controller.observer.advance(k, plant.apply(k, controller.control(k, plant.state, data)))
-    return ClosedLoop(plant.finish(), controller.estimates, tuple(controller.solves))
+        wanted = controller.control(k, states[0], next(beliefs))
+        control = np.clip(wanted, *numeric.control_bounds(k))
+        controller.observer.advance(k, control)
+        return control[None]
+
+    scenario, misses = Scenarios(information.start[None], data[None, :, :noises]), list[Array]()
+    path = rollout(numeric, policy, scenario, apply=advance_planned, misses=misses)
+    breaches = _breaches(model, np.vstack(misses[:-1]), misses[-1])
+    record = Record(path.states[0], path.controls[0], data, path.costs[0], breaches)
+    return ClosedLoop(record, controller.estimates, tuple(controller.solves))
+
+
+def _breaches(model: Model, running: Array, final: Array) -> Array:
+    """A state misses its bounds at the stage after the move that took it there."""
+    misses = np.hstack(
+        [
+            np.pad(running[:, : len(model.states)], ((1, 0), (0, 0))),
+            np.pad(running[:, len(model.variables) :], ((0, 1), (0, 0))),
+            np.pad(final, ((len(running), 0), (0, 0))),
+        ]
+    )
+    return np.column_stack([*np.nonzero(misses), misses[misses != 0]])

@@ -16,8 +16,7 @@ from momentddp.errors import ModelError
 from momentddp.hierarchy.information import realised
 from momentddp.hierarchy.kalman import KalmanFilter, Observer
 from momentddp.hierarchy.levels import Design, SolveRecord
-from momentddp.hierarchy.loop import ClosedLoop, Controller, Rules, run_loop
-from momentddp.hierarchy.plant import Record, requirements
+from momentddp.hierarchy.loop import ClosedLoop, Controller, Record, Rules, requirements, run_loop
 from momentddp.hierarchy.stages import Stages
 from momentddp.io import archive
 from momentddp.model import Model, checks

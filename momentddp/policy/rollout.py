@@ -11,7 +11,7 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
 from momentddp.model.model import start_law
-from momentddp.policy.feasibility import advance, finish
+from momentddp.policy.feasibility import Move, advance, finish, repair
 from momentddp.reductions.numeric import Numeric, by_name, unobserved
 from polynomials import Array, Indices
 
@@ -110,29 +110,65 @@ def draw(
     return Scenarios(np.array(starts).reshape(len(starts), n).T, draws)
 
 
-def rollout(numeric: Numeric, policy: Policy, scenarios: Scenarios) -> Trajectories:
-    """Apply the policy stage by stage, checking every bound and constraint."""
+def rollout(
+    numeric: Numeric,
+    policy: Policy,
+    scenarios: Scenarios,
+    *,
+    first: int = 0,
+    apply: Callable[[Numeric, int, Array, Array, Array], Move] = advance,
+    misses: list[Array] | None = None,
+) -> Trajectories:
+    """Apply the policy from stage `first` on, checking every bound and constraint.
+
+    Given a list, each move's `misses` are added to it, and the paths go on past them.
+    """
     model, (n, stages, _) = numeric.model, scenarios.noise.shape
     hidden = unobserved(model)
     states = np.full((n, stages + 1, len(model.states)), np.nan)
     controls = np.full((n, stages, len(model.controls)), np.nan)
     costs, failed_at = np.full((n, stages + 1), np.nan), np.full(n, -1)
-    states[:, 0] = scenarios.starts
+    states[:, 0], live = scenarios.starts, np.arange(n)
+
+    def passes(move: Move) -> Indices:
+        if misses is None:
+            return move.feasible
+        misses.append(move.misses)
+        return np.ones(n, bool)
+
     for t in range(stages):
-        live = np.flatnonzero(failed_at < 0)
         if not len(live):
             break
         noise = scenarios.noise[live, t]
-        control = policy(t, states[live, t], np.where(hidden, np.nan, noise))
-        move = advance(numeric, t, states[live, t], control, noise)
-        good = move.feasible
+        control = policy(first + t, states[live, t], np.where(hidden, np.nan, noise))
+        move = apply(numeric, first + t, states[live, t], control, noise)
+        good = passes(move)
         failed_at[live[~good]] = t
         live = live[good]
         controls[live, t], costs[live, t] = move.control[good], move.cost[good]
         states[live, t + 1] = move.state[good]
-    live = np.flatnonzero(failed_at < 0)
     costs[live, -1] = 0
-    if stages == model.horizon:
+    if first + stages == model.horizon:
         end = finish(numeric, states[live, -1])
-        costs[live, -1], failed_at[live[~end.feasible]] = end.cost, stages
+        costs[live, -1], failed_at[live[~passes(end)]] = end.cost, stages
     return Trajectories(states, controls, scenarios.noise, costs, failed_at)
+
+
+def advance_planned(
+    numeric: Numeric,
+    stage: int,
+    states: Array,
+    controls: Array,
+    noise: Array,
+    reach: Array | None = None,
+) -> Move:
+    """`advance` for rows of a solver's own controls, which are repaired if they need it."""
+    if not numeric.jumps and stage + 1 != numeric.model.horizon:
+        move = advance(numeric, stage, states, controls, noise)
+        if move.feasible.all():
+            return move
+    controls = controls.copy()
+    for i, state in enumerate(states):
+        if (found := repair(numeric, stage, state, controls[i], noise[[i]], reach)) is not None:
+            controls[i] = found
+    return advance(numeric, stage, states, controls, noise)

@@ -16,15 +16,13 @@ import numpy as np
 
 from momentddp.reductions.numeric import TIE
 from momentddp.reductions.table import Table
+from momentddp.solvers.ipopt import LocalSolver
 from polynomials import Array, Basis, Indices
 
 IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
     "tol": 1e-10,
     "acceptable_tol": 1e-8,
     "acceptable_iter": 4,
-    "bound_relax_factor": 1e-10,
     "honor_original_bounds": "yes",
     "mu_strategy": "adaptive",
     "max_iter": 200,
@@ -96,7 +94,7 @@ class Tree:
         return values[:, 0], values[:, 1:split], values[:, split:]
 
     @cached_property
-    def solver(self) -> Any:
+    def solver(self) -> LocalSolver:
         """IPOPT over the controls and one y for each leaf; the selectors follow the parameters."""
         self._build(exact=False)
         problem = {
@@ -105,14 +103,7 @@ class Tree:
             "f": self._objective,
             "g": casadi.densify(casadi.vertcat(casadi.SX(0, 1), *self._rows)),
         }
-        options = {
-            "print_time": False,
-            "show_eval_warnings": False,
-            "calc_lam_p": False,
-            "inputs_check": False,
-            "ipopt": IPOPT,
-        }
-        return casadi.nlpsol("policy", "ipopt", problem, options)
+        return LocalSolver(problem, **IPOPT)
 
     def _parameters(self) -> Any:
         return casadi.vertcat(*(casadi.vec(slot) for slot in self.slots.values()))

@@ -257,24 +257,19 @@ class Search:
         self._solves += 1
         # A state on the edge of what is feasible can miss it by rounding, so a failure gets room.
         for room in (0, TOLERANCE / 2):
-            answer = tree.solver(
-                x0=np.concatenate([job.start, np.zeros(len(leaves))]),
-                p=np.concatenate([parameters, job.selectors]),
-                lbx=np.concatenate([lower[:count], -leaves]),
-                ubx=np.concatenate([upper[:count], leaves]),
-                lbg=lower[count:] - room,
-                ubg=upper[count:] + room,
+            found = tree.solver.solve(
+                np.concatenate([job.start, np.zeros(len(leaves))]),
+                (np.append(lower[:count], -leaves), np.append(upper[:count], leaves)),
+                (lower[count:] - room, upper[count:] + room),
+                np.concatenate([parameters, job.selectors]),
             )
-            point, rows = answer["x"].full().ravel()[:count], answer["g"].full().ravel()
+            if found.status == "interrupted":
+                raise KeyboardInterrupt
+            rows = found.rows
             violation = np.max(np.maximum(lower[count:] - rows, rows - upper[count:]), initial=0)
-            stats = tree.solver.stats()
-            if stats["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
-                raise KeyboardInterrupt  # which casadi has caught
-            if stats["success"] or (
-                violation > 1e-3 and stats["return_status"] == "Infeasible_Problem_Detected"
-            ):
+            if found.status == "optimal" or (violation > 1e-3 and found.locally_infeasible):
                 break
-        return np.nan_to_num(point), float(answer["f"]), rows, violation
+        return np.nan_to_num(found.x[:count]), found.cost, rows, violation
 
 
 @lru_cache(maxsize=64)

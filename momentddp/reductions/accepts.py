@@ -50,7 +50,7 @@ class Accepts:
                     f"takes: {self.method} needs bounds that hold. Widen them, or clamp the "
                     "dynamics with Min and Max."
                 )
-        if not self.noise and (symbol := _first_random(model)) is not None:
+        if not self.noise and (symbol := first_random(model)) is not None:
             raise ModelError(
                 f"{self.method} takes deterministic models, but '{symbol}' is noise. "
                 "Make it a parameter with its forecast, or use solve or solve_grid."
@@ -82,7 +82,7 @@ class UnfitTerm(ModelError):
         return ModelError, self.args
 
 
-def _first_random(model: Model) -> sympy.Symbol | None:
+def first_random(model: Model) -> sympy.Symbol | None:
     for noise in model.noises:
         for law in dict.fromkeys(noise.laws):
             varies = np.ravel(np.not_equal(*law.support))

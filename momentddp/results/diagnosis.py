@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Set
 from contextlib import suppress
+from itertools import islice, product
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from momentddp.errors import InfeasibleError, ModelError, SolverError
-from momentddp.model import Model
+from momentddp.model import Discrete, Law, Model
 from momentddp.policy.rollout import Scenarios, rollout
-from momentddp.reductions.accepts import Accepts
+from momentddp.reductions.accepts import Accepts, first_random
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.program.envelopes import Envelopes, relax
 from momentddp.reductions.program.form import Program
@@ -29,6 +30,7 @@ from momentddp.solvers.status import ProgramSolution
 from polynomials import Array
 
 SECONDS = 20.0  # for each way of proving; what it leaves unproven is left unsaid
+MAX_SCENARIOS = 16  # each costs an LP for each question asked
 PROVEN = "This is proven, and is no solver failure."
 
 Refutes = Callable[[int, Set[str]], bool]
@@ -56,16 +58,18 @@ def diagnose(
 ) -> Infeasibility:
     """The error for a model that is infeasible from the point `start`, or else from its law.
 
-    Exact programs decide where they apply, so that all methods agree. Elsewhere the method's own
-    `refutes` does, and `footing` says what that is worth. `otherwise` is the message if neither
-    finds the place. A `given` start is the user's, and need not be one of the law's.
+    Exact programs decide where they apply, so that all methods agree. Elsewhere, and beside them
+    under noise, the method's own `refutes` does, and `footing` says what that is worth.
+    `otherwise` is the message if neither finds the place. A `given` start is the user's, and need
+    not be one of the law's.
     """
-    assert model.horizon is not None
-    exact = _Exact.of(model, start)
-    found = exact and _conflict(model, exact.refutes)
-    paths = exact.paths(found[0]) if exact and found else None
-    footing = PROVEN if found else footing
-    found = found or (refutes and _conflict(model, refutes))
+    exact, random = _Exact.of(model, start), first_random(model) is not None
+    found = paths = None
+    if exact and not random and (found := _conflict(model, exact.refutes)):
+        paths, footing = exact.paths(found[0]), PROVEN
+    elif refutes:
+        tests = [exact.refutes, refutes] if exact and random else [refutes]
+        found = _conflict(model, lambda *asked: any(test(*asked) for test in tests))
     head = f"The model is infeasible{_origin(model, start, given)}"
     if not found:
         return Infeasibility(otherwise or f"{head}, but no one stage was found to blame. {footing}")
@@ -73,7 +77,6 @@ def diagnose(
     where = f"{'at' if first else 'by'} stage {stage}"
     if stage == model.horizon:
         where = f"{where[:2]} the end (stage {stage}, the state that stage {stage - 1} leads to)"
-    random = any(np.any(np.not_equal(*law.support)) for n in model.noises for law in n.laws)
     error = Infeasibility(
         f"{head}: {where}, no decisions within the variables' bounds satisfy "
         f"{' and '.join(culprits) or 'the dynamics, at a cost that is defined'}"
@@ -129,14 +132,18 @@ def _origin(model: Model, start: Array | None, given: bool) -> str:
 
 
 class _Exact:
-    """The first stages of a deterministic polynomial model, as programs without a cost."""
+    """The first stages of a polynomial model from one start, as programs without a cost.
+
+    Noise is held at its extremes. What fails even knowing them fails for every policy.
+    """
 
     def __init__(self, expanded: Expanded, start: Array) -> None:
         self.expanded, self.start, self.limits = expanded, start, Limits.of(1e-4, SECONDS)
+        self.scenarios = _extreme_scenarios(expanded.model)
 
     @staticmethod
     def of(model: Model, start: Array | None) -> _Exact | None:
-        accepts = Accepts("An exact diagnosis")
+        accepts = Accepts("An exact diagnosis", noise=True)
         with suppress(ModelError):
             if start is None:
                 start = accepts.single_start(model, [state.initial for state in model.states])
@@ -154,9 +161,13 @@ class _Exact:
         dropped = np.zeros(len(own.program.row_lower), bool)
         for name, places in rows:
             dropped[places] = name in without
-        program = own.program.costless().without(dropped)
-        routes = [relax(program, Envelopes()), program]  # the LP is quick, and often enough
-        return any(_solved(route, self.limits).status == "infeasible" for route in routes)
+        for scenario in self.scenarios:
+            noise = own.scaled(own.noise, scenario[: len(own.noise)])
+            program = own.program.costless().without(dropped).bounded(own.noise, noise, noise)
+            for route in (relax(program, Envelopes()), program):  # the LP is often enough
+                if _solved(route, self.limits).status == "infeasible":
+                    return True
+        return False
 
     def paths(self, stage: int) -> Any:
         """A feasible plan for the stages before one, as the user's table; or None."""
@@ -168,14 +179,27 @@ class _Exact:
             return None
         numeric, controls = Numeric(self.expanded.model), own.read(values, own.controls)
         controls = np.vstack([controls, np.full((1, controls.shape[1]), np.nan)])
-        noise = numeric.lower[None, :, len(numeric.model.variables) :]
-        path = rollout(numeric, lambda t, *_: controls[[t]], Scenarios(self.start[None], noise))
+        scenario = Scenarios(self.start[None], self.scenarios[0][None])
+        path = rollout(numeric, lambda t, *_: controls[[t]], scenario)
         return paths_frame(numeric.model, path)
 
     def _through(self, stage: int) -> Subproblem:
         horizon = self.expanded.horizon
         last = min(stage + 1, horizon)
         return subproblem(self.expanded, 0, last, self.start, terminal=stage == horizon)
+
+
+def _extreme_scenarios(model: Model) -> list[Array]:
+    """(stages, noises) arrays, in which each noise stays at its least or its greatest outcome."""
+
+    def extremes(law: Law) -> Array:
+        values = law.outcomes[0] if isinstance(law, Discrete) else np.array(law.support)
+        values = values.reshape(len(values), -1)
+        return values[np.append(values.argmin(axis=0), values.argmax(axis=0))]
+
+    options = [np.unique(np.stack([*map(extremes, n.laws)], axis=1), axis=0) for n in model.noises]
+    none = np.empty((model.horizon or 0, 0))
+    return [np.hstack([none, *choice]) for choice in islice(product(*options), MAX_SCENARIOS)]
 
 
 def _solved(program: Program, limits: Limits) -> ProgramSolution:

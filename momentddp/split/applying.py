@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from momentddp.policy.feasibility import REACH, advance, finish, repair
+from momentddp.policy.feasibility import REACH
+from momentddp.policy.rollout import Scenarios, advance_planned, rollout
 from momentddp.split.problem import PlanningProblem, Trajectory
 from polynomials import Array
 
@@ -22,31 +25,17 @@ def tidy(problem: PlanningProblem, first: int, controls: Array) -> Array:
     return np.clip(controls, lower, upper) + 0.0
 
 
-def move(
-    problem: PlanningProblem, stage: int, state: Array, control: Array
-) -> tuple[Array, Array, Array] | None:
-    """The control as applied, the stage and terminal costs (minimising), and the next state.
-
-    A miss that a solver's tolerance explains is repaired. None if the move is infeasible.
-    """
-    numeric, noise = problem.numeric, problem.noise(stage)
-    last = stage + 1 == problem.horizon
-    moved = None if last or numeric.jumps else advance(numeric, stage, state, control, noise)
-    if moved is None or not moved.feasible:
-        reach = REACH * problem.expanded.widths[len(state) : len(problem.model.variables)]
-        if (repaired := repair(numeric, stage, state, control, noise[None], reach)) is None:
-            return None
-        moved = advance(numeric, stage, state, repaired, noise)
-    costs = np.array([moved.cost, finish(numeric, moved.state).cost if last else 0.0])
-    return moved.control, problem.model.sense * costs, moved.state
-
-
 def walk(problem: PlanningProblem, first: int, state: Array, controls: Array) -> Trajectory | None:
     """The true trajectory under these controls, or None if it is infeasible."""
-    controls = tidy(problem, first, controls)
-    states, costs = np.tile(state, (len(controls) + 1, 1)), np.zeros(len(controls) + 1)
-    for i, control in enumerate(controls):
-        if (moved := move(problem, first + i, states[i], control)) is None:
-            return None
-        controls[i], costs[i : i + 2], states[i + 1] = moved
-    return Trajectory(first, len(controls), states, controls, costs)
+    model, stages = problem.model, len(controls)
+    reach = REACH * problem.expanded.widths[len(state) :]
+    path = rollout(
+        problem.numeric,
+        lambda t, *_: controls[None, t - first],
+        Scenarios(state[None], problem.noise(slice(first, first + stages))[None]),
+        first=first,
+        apply=partial(advance_planned, reach=reach),
+    )
+    if path.failed_at[0] >= 0:
+        return None
+    return Trajectory(first, stages, path.states[0], path.controls[0], model.sense * path.costs[0])

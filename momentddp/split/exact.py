@@ -9,7 +9,7 @@ import numpy as np
 
 from momentddp.reductions.program.subproblem import Subproblem
 from momentddp.solvers.programs import Limits, solve_program
-from momentddp.split.applying import walk
+from momentddp.split.applying import tidy, walk
 from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 
 MARGIN = 1e-5  # of a condition's range; above the solvers' tolerance on a binary
@@ -53,7 +53,8 @@ def solve_stages(
 
 def _unpaid(problem: PlanningProblem, plan: Trajectory) -> float:
     """What the plan's exact stages cost beyond their claim; infinite if they end elsewhere."""
-    true = walk(problem, plan.first, plan.states[0], plan.controls[: plan.exact])
+    controls = tidy(problem, plan.first, plan.controls[: plan.exact])
+    true = walk(problem, plan.first, plan.states[0], controls)
     slack = 1e-6 * problem.expanded.state_widths
     if true is None or (abs(true.states[-1] - plan.states[plan.exact]) > slack).any():
         return np.inf

@@ -89,6 +89,11 @@ class Trajectory:
             np.concatenate([self.costs[:-1], rest.costs]),
         )
 
+    def overwrite(self, at: int, piece: Trajectory) -> None:
+        end = at + len(piece)
+        self.states[at : end + 1], self.costs[at : end + 1] = piece.states, piece.costs
+        self.controls[at:end] = piece.controls
+
     def total(self, discount: float) -> float:
         return float(self.costs @ discount ** np.arange(len(self.costs)))
 

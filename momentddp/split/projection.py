@@ -10,7 +10,7 @@ import numpy as np
 from momentddp.reductions.program.form import Draft
 from momentddp.reductions.program.subproblem import Subproblem, subproblem
 from momentddp.solvers.programs import STOPPED, Limits
-from momentddp.split.applying import move, tidy, walk
+from momentddp.split.applying import tidy, walk
 from momentddp.split.exact import solve_stages
 from momentddp.split.problem import PlanningProblem, PlanSolution, Trajectory
 from polynomials import Array
@@ -51,8 +51,8 @@ def _follow(
     roundings = (np.round, np.ceil, np.floor) if (wanted[whole] % 1).any() else (np.round,)
     for rounding in roundings:
         control = np.where(whole, rounding(wanted), wanted)
-        if (moved := move(problem, plan.first + t, true.states[t], control)) is not None:
-            true.controls[t], true.costs[t : t + 2], true.states[t + 1] = moved
+        if (piece := walk(problem, plan.first + t, true.states[t], control[None])) is not None:
+            true.overwrite(t, piece)
             feasible = True
             if (np.abs(true.states[t + 1] - plan.states[t + 1]) <= allowed).all():
                 return True, True
@@ -74,10 +74,10 @@ def _repair(
         build = partial(_nearest, problem, plan, true.states[back], back, t + 1)
         found = solve_stages(problem, build, "local", replace(limits.with_grace(), tol=1e-4))
         if found.plan is not None:
-            piece = walk(problem, plan.first + back, true.states[back], found.plan.controls)
+            controls = tidy(problem, plan.first + back, found.plan.controls)
+            piece = walk(problem, plan.first + back, true.states[back], controls)
             if piece is not None:
-                true.states[back : t + 2], true.costs[back : t + 2] = piece.states, piece.costs
-                true.controls[back : t + 1] = piece.controls
+                true.overwrite(back, piece)
                 return "optimal"
         if not (back and reopen) or found.status in STOPPED:
             return found.status if found.plan is None else "failed"

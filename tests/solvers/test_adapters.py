@@ -17,6 +17,7 @@ import clarabel as library
 import highspy
 import numpy as np
 import pytest
+import sympy
 from conic_cases import planted
 from scipy.optimize import linprog
 
@@ -172,6 +173,17 @@ def test_ipopt_tells_ctrl_c_from_an_exception(act, status):
     assert solver.solve(np.zeros(1), (-np.ones(1), 2 * np.ones(1)), (none, none)).status == status
 
 
+def test_a_policy_meets_redundant_equalities_without_room():
+    m = md.Model(1)
+    u, v = m.control("u", -2, 2), m.control("v", -2, 2)
+    for scale in (1, 2, 3):
+        m.constraint(sympy.Eq(scale * u**2 + scale * v**2, scale))
+    m.minimize(3 * u + 4 * v)
+    chosen = md.solve(m, method="horizon", progress=False).decide(0)
+    assert np.hypot(chosen["u"], chosen["v"]) == pytest.approx(1, abs=1e-9)
+    assert (chosen["u"], chosen["v"]) == pytest.approx((-0.6, -0.8), abs=1e-5)
+
+
 def test_an_exception_of_casadi_is_no_ctrl_c(monkeypatch):
     monkeypatch.setattr(
         casadi.Function, "stats", lambda _: {"return_status": "NonIpopt_Exception_Thrown"}
@@ -275,7 +287,10 @@ def test_sdsos_is_solved_on_second_order_cones(name, monkeypatch):
 
 
 def test_a_solver_is_asked_only_for_the_cone_in_use():
-    assert Solver.named("cvxpy:HIGHS", "dsos").cone == "dsos"
+    options = {"method": "horizon", "cone": "dsos", "progress": False}
+    on_an_lp = md.solve(cases.inventory(), solver="cvxpy:HIGHS", **options)
+    assert on_an_lp.statistics["cvxpy:HIGHS"] == on_an_lp.statistics["solves"]
+    assert on_an_lp.bound == pytest.approx(md.solve(cases.inventory(), **options).bound, rel=1e-5)
     with pytest.raises(md.SolverError, match="HIGHS cannot solve second-order.*cone='dsos'"):
         Solver.named("cvxpy:HIGHS", "sdsos")
 
