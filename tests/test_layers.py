@@ -23,11 +23,6 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-# Imports that still close a circle. The list may only shrink.
-BACK_EDGES = [
-    ("momentddp.model.model", "momentddp.model.latex"),
-    ("momentddp.cli.page", "momentddp.cli.report"),
-]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 
@@ -65,8 +60,7 @@ def test_no_imports_go_in_a_circle():
         for parts in imports(path):
             whole, home = ".".join(parts), ".".join(parts[:-1])
             graph[name] |= {whole if whole in modules else home} & modules.keys()
-    for name, other in [*BACK_EDGES, *zip(modules, modules, strict=True)]:
-        graph.get(name, set()).discard(other)
+        graph[name].discard(name)
     assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
 
 

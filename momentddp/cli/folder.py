@@ -6,7 +6,6 @@ has been changed since, is the user's.
 
 from __future__ import annotations
 
-import hashlib
 import json
 import re
 from collections.abc import Iterable
@@ -15,19 +14,13 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
-from momentddp.io.atomic import write_text
+from momentddp.io.atomic import digest, write_text
 
 RECORD = ".momentddp.json"
 RESULT_FILE = "result.mddp"
 PAGE_FILE = "report.html"
 SWEEP = "sweep"  # as a source; all other sources are the digests of results
 SWEEP_STORE = "runs"
-
-
-def digest(path: Path) -> str | None:
-    with suppress(OSError), path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-    return None
 
 
 @dataclass
@@ -46,6 +39,9 @@ class Folder:
         except (OSError, ValueError, KeyError, TypeError):
             listed = {name: digest(path / name) for name in _named_by_page(path)}
             source = SWEEP if "sweep.csv" in listed else listed.get(RESULT_FILE)
+        for moved in path.glob("result.earlier-*.mddp"):  # by a checkpoint of the result's name
+            if RESULT_FILE in listed and digest(moved) == listed[RESULT_FILE]:
+                listed[moved.name] = listed.pop(RESULT_FILE)
         names = (name for name in listed if Path(name).name == name and _is_plain(path / name))
         return cls(path, source, {n: listed[n] for n in names if listed[n] == digest(path / n)})
 

@@ -16,7 +16,6 @@ from momentddp.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from momentddp.model import Model
     from polynomials import Array
@@ -147,11 +146,11 @@ def compare(
 
     source = "price" if args.prices else "synthetic price"
     plans = {name: result.paths for name, result in results.items()}
+    costs = {name: result.cost for name, result in results.items()}
     figures: dict[str, Any] = {
-        "schedules": partial(plot_schedules, model, market.prices, source, plans),
-        "profits": partial(plot_profits, {name: r.cost for name, r in results.items()}, bound),
+        "schedules": partial(plot_schedules, model, market.prices, source, plans, market.currency),
+        "profits": partial(plot_profits, costs, bound, market.currency),
     }
-    figures = {name: partial(_in_currency, draw, market.currency) for name, draw in figures.items()}
     tables = {"costs": pd.DataFrame(rows, columns=["method", "cost", "gap", "seconds", "status"])}
     if (main := results.get(CLOSED_LOOP)) is not None:
         figures |= main.figures()
@@ -160,14 +159,6 @@ def compare(
     return Report(
         title, model, findings, notes, figures if results else {}, tables, main, interrupted
     )
-
-
-def _in_currency(draw: Callable[[], Figure], currency: str) -> Figure:
-    """The figures label money as EUR."""
-    figure = draw()
-    for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
-        axis.label.set_text(axis.label.get_text().replace("EUR", currency.replace("$", r"\$")))
-    return figure
 
 
 def _run(

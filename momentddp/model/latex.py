@@ -6,14 +6,13 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
 from momentddp.model.laws import Discrete, Law, Normal, Uniform
-from momentddp.model.model import Model
 from momentddp.model.parts import Constraint, Control, Noise, Parameter, State
 
 MOST_LINES = 12  # of one kind
@@ -22,6 +21,23 @@ MOST_NODES = 1500  # of one expression
 
 _ESCAPES = {"\\": r"{\backslash}", "^": r"{\wedge}", "~": r"{\sim}", " ": r"\ "}
 _ESCAPES |= {sign: "{" + sign + "}" for sign in "<>=+-*/:"}
+
+
+class Declared(Protocol):
+    """What is read of a `Model`, which shows itself through this file."""
+
+    horizon: int | None
+    discount: float
+    sense: int
+    states: tuple[State, ...]
+    controls: tuple[Control, ...]
+    parameters: tuple[Parameter, ...]
+    noises: tuple[Noise, ...]
+    transitions: dict[sympy.Symbol, sympy.Expr]
+    constraints: tuple[Constraint, ...]
+    terminal_constraints: tuple[Constraint, ...]
+    stage_cost: sympy.Expr
+    terminal_cost: sympy.Expr
 
 
 @dataclass(frozen=True)
@@ -89,7 +105,7 @@ def _formula(expression: sympy.Expr) -> str:
     return str(_Printer({"mul_symbol": "dot"}).doprint(expression))
 
 
-def model_lines(model: Model) -> list[Line]:
+def model_lines(model: Declared) -> list[Line]:
     """The parts of a model, which may be incomplete. Long lists and sums are cut short."""
     observed = [noise for noise in model.noises if noise.observed]
     unobserved = [noise for noise in model.noises if not noise.observed]
@@ -106,7 +122,7 @@ def model_lines(model: Model) -> list[Line]:
     ]
 
 
-def model_latex(model: Model) -> str:
+def model_latex(model: Declared) -> str:
     rows = [
         rf"{text(line.heading)} \quad & {line.formula}"
         + (rf" \qquad {text(line.note)}" if line.note else "")
@@ -124,7 +140,7 @@ def _section(
         yield Line("", r"\cdots", f"and {len(parts) - MOST_LINES} more")
 
 
-def _objective(model: Model) -> Iterator[Line]:
+def _objective(model: Declared) -> Iterator[Line]:
     if not model.sense:
         return
     random = model.noises or any(np.ptp(state.initial.support) for state in model.states)

@@ -17,13 +17,17 @@ COLOURS = (style.BLACK, style.ORANGE, style.SKY, style.BLUE, style.GREEN, style.
 
 
 def plot_schedules(
-    model: Model, prices: Array, source: str, plans: Mapping[str, pd.DataFrame]
+    model: Model,
+    prices: Array,
+    source: str,
+    plans: Mapping[str, pd.DataFrame],
+    currency: str = "EUR",
 ) -> Figure:
     """The hourly prices, above each state under each plan. The first plan is the reference."""
     figure, (top, *axes) = style.panels(1 + len(model.states), size=(7.0, 1.8))
     days = np.arange(len(prices) + 1) / 24
     top.stairs(prices, days, baseline=None, color=style.GREY, linewidth=0.7)
-    top.set_ylabel(style.label(source, "EUR/MWh"), fontsize=9)
+    top.set_ylabel(style.label(source, f"{currency}/MWh"), fontsize=9)
     for panel, state in zip(axes, model.states, strict=True):
         for i, ((name, paths), colour) in enumerate(zip(plans.items(), cycle(COLOURS))):
             width, alpha = (1.0, 1.0) if i else (3.5, 0.25)
@@ -35,7 +39,7 @@ def plot_schedules(
     return figure
 
 
-def plot_profits(costs: Mapping[str, float], bound: float | None) -> Figure:
+def plot_profits(costs: Mapping[str, float], bound: float | None, currency: str = "EUR") -> Figure:
     """A bar for each plan's true profit, and a line at the profit that none can pass."""
     finite = {name: -cost for name, cost in costs.items() if np.isfinite(cost)}
     figure, (panel,) = style.panels(1, size=(7.0, 0.4 * len(finite) + 0.4))
@@ -49,5 +53,5 @@ def plot_profits(costs: Mapping[str, float], bound: float | None) -> Figure:
     panel.margins(x=0.15)
     panel.grid(False, axis="y")
     panel.xaxis.set_major_formatter("{x:,.10g}")
-    panel.set_xlabel("profit on the true model [EUR]")
+    panel.set_xlabel(style.label("profit on the true model", currency))
     return figure

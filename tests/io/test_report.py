@@ -9,7 +9,7 @@ import pytest
 import sympy
 
 import momentddp as md
-from momentddp.cli import report
+from momentddp.cli import output, report
 from momentddp.io.tables import write_csv
 from momentddp.model.latex import model_lines
 from momentddp.plots import style
@@ -57,7 +57,7 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     found = report.Report(
         NAMES[0], awkward(), [tuple(NAMES)], NAMES, {"../a": figure}, {NAMES[0]: table}
     )
-    report.write(found, tmp_path, "momentddp run '<b>.py'")
+    output.write(found, tmp_path, "momentddp run '<b>.py'")
     page = Page(tmp_path / "report.html")
     assert not {"b", "i", "script", "link", "code"} & set(page.tags)
     assert page.tags.count("svg") >= len(model_lines(awkward()))
@@ -86,7 +86,7 @@ def test_a_failing_figure_loses_nothing_else(tmp_path):
     figures = {"bad": lambda: 1 / 0, "good": figure}
     found = report.Report("t", None, [], [], figures, {"t": pd.DataFrame({"a": [1]})}, Result())
     with pytest.raises(md.DataError, match="bad.png could not be made. ZeroDivisionError"):
-        report.write(found, tmp_path, "")
+        output.write(found, tmp_path, "")
     written = {path.name for path in tmp_path.iterdir()}
     assert written == {"result.mddp", "t.csv", "good.png", "good.pdf", "report.html"}
     assert "bad.png could not be made" in Page(tmp_path / "report.html").text

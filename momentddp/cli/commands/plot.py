@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from momentddp.cli import report
-from momentddp.cli.folder import Folder, digest
+from momentddp.cli.folder import Folder
+from momentddp.cli.output import Output, prepare
 from momentddp.errors import DataError
+from momentddp.io.atomic import digest
 
 FORMATS = ("png", "pdf", "svg")
 
@@ -42,10 +43,10 @@ def main(words: list[str], command: str) -> int:
     beside = folder.path.resolve() == path.parent.resolve()
     beside = beside and (not args.out or folder.result().name in folder.files)
     prefix = f"{path.stem}_" if beside and path.name != folder.result().name else ""
-    report.prepare(folder.path)
+    prepare(folder.path)
     if not beside:
         folder.begin(digest(path))
-    output = report.Output(folder.path, folder)
+    output = Output(folder.path, folder)
     print(repr(result))
     output.figures({prefix + name: figures[name] for name in args.figure or figures}, args.format)
     output.finish()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from momentddp.cli import report
+from momentddp.cli import output, report
 from momentddp.cli.folder import Folder
 from momentddp.cli.targets import parse_for_target
 
@@ -18,7 +18,7 @@ def main(words: list[str], command: str) -> int:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     study, args = parse_for_target(parser, words)
     if args.out:
-        report.prepare(args.out)  # find out now, and not after an hour, that it cannot be written
+        output.prepare(args.out)  # find out now, and not after an hour, that it cannot be written
     findings = study.run(args)
     try:
         report.show(findings)
@@ -26,7 +26,7 @@ def main(words: list[str], command: str) -> int:
         if args.out:
             folder = Folder.read(args.out)
             folder.begin(checkpoint=getattr(args, "checkpoint", None))
-            report.write(findings, args.out, command, folder)
+            output.write(findings, args.out, command, folder)
     if findings.figures and not args.out:
         print("Add --out DIR for the figures, the tables and a report.")
     return 130 if findings.interrupted else 0

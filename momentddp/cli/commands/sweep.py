@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from momentddp.cli import report
+from momentddp.cli import output, report
 from momentddp.cli.folder import SWEEP, SWEEP_STORE, Folder
 from momentddp.cli.sweeps import plan, workers
 from momentddp.cli.sweeps.runs import Outcome, Run, failure, recall, record, result_path
@@ -36,7 +36,7 @@ def main(words: list[str], command: str) -> int:
     target, args = _parse(words)
     runs = plan.plan(target.model, args)
     store = args.out / SWEEP_STORE
-    report.prepare(store)
+    output.prepare(store)
     if (folder := Folder.read(args.out)).source != SWEEP:
         folder.begin(SWEEP)
     outcomes = {
@@ -49,7 +49,7 @@ def main(words: list[str], command: str) -> int:
     report.show(findings)
     folder = Folder.read(args.out)
     folder.begin(SWEEP)
-    report.write(findings, args.out, command, folder)
+    output.write(findings, args.out, command, folder)
     tried = [outcome.complete for outcome in outcomes.values() if not outcome.refused]
     return 130 if interrupted else 0 if tried and all(tried) else 1
 
