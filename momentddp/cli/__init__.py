@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pkgutil import iter_modules
@@ -32,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     try:
-        return int(commands[chosen].main(words[1:], shlex.join(["momentddp", *words])))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(commands[chosen].main(words[1:], shlex.join(["momentddp", *words])))
     except (MomentDDPError, OSError) as error:
         print(f"momentddp: error: {error}", file=sys.stderr)
     except MemoryError:
@@ -41,3 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("momentddp: interrupted.", file=sys.stderr)
         return 130
     return 1
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Without the line of our source that Python would add."""
+    print(f"momentddp: warning: {message}", file=sys.stderr)

@@ -48,7 +48,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="stop then, with the bound so far")
     add("--seed", type=int, help="of the sampled paths (default: 0)")
     add("--checkpoint", type=Path, metavar="FILE", help="save the result here as the run goes")
-    add("--resume", type=Path, metavar="FILE", help="go on from a saved result of the same model")
+    add(
+        "--resume",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="go on from a saved result of the same model (default: the checkpoint, if it exists)",
+    )
     add(
         "--paths",
         type=int,

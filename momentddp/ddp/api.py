@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver
 from momentddp.ddp.horizon import horizon
@@ -54,7 +55,7 @@ def solve(
     time_limit: float | None = None,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
-    resume: Result | str | os.PathLike[str] | None = None,
+    resume: Result | str | os.PathLike[str] | bool | None = None,
     executor: Any = None,
     progress: bool = True,
     m: Model | None = None,
@@ -77,8 +78,10 @@ def solve(
         solver_tol: the conic solver's; by default it follows `tol`. A loose one only weakens.
         max_iterations, time_limit: of this call; the limit is in seconds.
         seed: of the sampled passes. The result for a seed does not depend on the executor.
-        checkpoint: a path that the result so far is saved to as the run goes.
-        resume: an earlier result of the same model, or its path, to go on from.
+        checkpoint: a path that the result so far is saved to as the run goes. Any other
+            file there is moved aside.
+        resume: an earlier result of the same model, or its path, to go on from. With True, the
+            checkpoint if it exists.
         executor: a `concurrent.futures` executor or a Dask client.
         progress: whether to report on standard error.
         m: another name for `model`.
@@ -100,7 +103,7 @@ def solve(
     sparse = None if sparse is None else checks.flag(sparse, "`sparse`")
     seed, most = checks.count(seed, "`seed`", 0), checks.count(max_iterations, "`max_iterations`")
     executor, log = checked_executor(executor), Log(bool(progress), model.sense)
-    if earlier := earlier_result(resume, model):
+    if earlier := earlier_result(resume, model, checkpoint):
         sparse = earlier.sparse if sparse is None else sparse
         if order is None and cut_degree is None:
             order, cut_degree = earlier.order, earlier.cut_degree
@@ -132,7 +135,8 @@ def solve(
                 reprove(relaxation, training)
             sdps = MomentSolver(relaxation, conic, options.span, adapts=solver_tol is None)
             run = Run(model, sdps, training, options, deadline, executor)
-            result = Driver(run, log, began, checkpoint, seed).drive(_iterations(run, seed), most)
+            file = None if checkpoint is None else Checkpoint(checkpoint, earlier)
+            result = Driver(run, log, began, file, seed).drive(_iterations(run, seed), most)
     except Infeasible as proof:
         raise explain(model, degrees, proof.start) from None
     log.say(verdict(result))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import signal
 import threading
 import time
@@ -13,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.log import Log
 from momentddp.ddp.result import Result
 from momentddp.ddp.run import Iterations, Progress, Run
@@ -30,7 +30,7 @@ class Driver:
     run: Run
     log: Log
     began: float
-    checkpoint: str | os.PathLike[str] | None
+    checkpoint: Checkpoint | None
     seed: int
     _due: float = 0.0
     _interrupted: bool = False
@@ -40,7 +40,7 @@ class Driver:
         self.began -= run.training.latest.seconds  # a resumed run's clock goes on
         run.update_bound()
         if self.checkpoint is not None:  # a bad path is an error now, and not after an hour
-            self._result("interrupted").save(self.checkpoint)
+            self.checkpoint.save(self._result("interrupted"))
         try:
             with self._noting_ctrl_c(), self.log.table():
                 status = self._iterate(iterations, most)
@@ -114,7 +114,7 @@ class Driver:
             return
         began = time.monotonic()
         try:
-            self._result(status).save(self.checkpoint)
+            self.checkpoint.save(self._result(status))
         except DataError as error:
             warnings.warn(f"The checkpoint is not up to date. {error}", stacklevel=2)
         self._due = began + 5 * (time.monotonic() - began)  # at most a fifth of the time

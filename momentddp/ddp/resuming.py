@@ -11,14 +11,17 @@ import numpy as np
 
 from momentddp.ddp.result import Result, restore
 from momentddp.ddp.training import TrainingState
-from momentddp.errors import ModelError, SolverError
+from momentddp.errors import DataError, ModelError, SolverError
+from momentddp.io.atomic import PathLike, as_path
 from momentddp.model import Model
 from momentddp.relaxation import Relaxation
 from momentddp.relaxation.certificate import reproved
 from polynomials import Array
 
 
-def earlier_result(resume: Any, model: Model) -> Result | None:
+def earlier_result(resume: Any, model: Model, checkpoint: PathLike | None = None) -> Result | None:
+    if isinstance(resume, bool | np.bool_):
+        return _checkpointed(checkpoint, model) if resume else None
     if resume is None:
         return None
     from momentddp.io import archive, models
@@ -37,6 +40,23 @@ def earlier_result(resume: Any, model: Model) -> Result | None:
             "its cuts need not hold here. Solve without `resume`."
         )
     return resume
+
+
+def _checkpointed(checkpoint: PathLike | None, model: Model) -> Result | None:
+    """A requeued job has nobody to ask, so it starts afresh if the file cannot be read."""
+    if checkpoint is None:
+        raise ModelError(
+            "resume=True (a bare --resume) goes on from the checkpoint, and none is given. Add "
+            "checkpoint=PATH (--checkpoint FILE), or name the file to resume."
+        )
+    file = as_path(checkpoint)
+    if not os.path.isfile(file) or not os.path.getsize(file):
+        return None
+    try:
+        return earlier_result(checkpoint, model)
+    except DataError as error:
+        warnings.warn(f"The run cannot be resumed, and starts afresh. {error}", stacklevel=4)
+        return None
 
 
 def carried_over(earlier: Result, fresh: TrainingState) -> TrainingState:

@@ -96,3 +96,16 @@ def test_variables_may_take_our_column_names():
     simulation = md.solve(m, progress=False).simulate(1)
     assert list(simulation.paths) == ["path", "stage_", "stage", "cost", "cost_"]
     np.testing.assert_allclose(simulation.plot().axes[0].lines[0].get_ydata(), [1, 2, 3], atol=1e-7)
+
+
+def test_a_repeated_command_keeps_the_earlier_checkpoint_apart(tmp_path, capsys):
+    (tmp_path / "model.py").write_text(MODEL)
+    out = tmp_path / "out"
+    words = ["run", str(tmp_path / "model.py"), "--checkpoint", str(out / "result.mddp")]
+    words += ["--out", str(out), "--quiet", "--paths", "0"]
+    assert main(words) == 0
+    first = (out / "result.mddp").read_bytes()
+    assert main(words) == 0
+    assert "momentddp: warning: " in capsys.readouterr().err
+    assert [path.name for path in out.glob("*.mddp")] == ["result.mddp"]
+    assert [path.read_bytes() for path in out.glob("earlier-1/*.mddp")] == [first]

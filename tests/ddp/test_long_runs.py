@@ -1,10 +1,8 @@
-"""Nothing that a run has earned is lost: failures, interruptions, checkpoints and workers."""
+"""Nothing that a run has earned is lost: failures, interruptions, resuming and workers."""
 
-import errno
 import os
 import pickle
 import signal
-import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
@@ -142,64 +140,6 @@ def test_resuming_at_a_higher_degree_keeps_the_old_cuts(two_iterations):
 def test_resuming_another_model_is_refused(two_iterations):
     with pytest.raises(md.ModelError, match="different model.*parameters"):
         solve(md.studies.borehole(1, [9] * 12), resume=two_iterations)
-
-
-def test_a_full_disk_keeps_the_last_checkpoint_and_the_run(tmp_path, monkeypatch):
-    syncs = []
-
-    def filling(descriptor):
-        syncs.append(descriptor)
-        if len(syncs) > 2:
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", filling)
-    with pytest.warns(UserWarning, match="No space left"):
-        result = solve(md.studies.borehole(), method="moment", checkpoint=tmp_path / "run")
-    assert result.status == "converged"
-    assert md.load(tmp_path / "run").bound == result.history["bound"][0]
-    assert [path.name for path in tmp_path.iterdir()] == ["run"]
-
-
-def test_a_bad_checkpoint_path_is_found_at_once(tmp_path):
-    with pytest.raises(md.DataError, match="no folder"):
-        solve(cases.quartic(), checkpoint=tmp_path / "missing" / "run")
-
-
-KILLER = """
-import os, random, signal, sys, time
-import momentddp as md
-
-def run(path):
-    options = {"order": 1, "method": "moment", "tol": 0, "max_iterations": 4, "progress": False}
-    md.solve(md.studies.borehole(), checkpoint=path, **options)
-
-run(sys.argv[1] + "/warm")
-began = time.monotonic()
-run(sys.argv[1] + "/whole")
-length, rng = time.monotonic() - began, random.Random(0)
-for attempt in range(20):
-    path = f"{sys.argv[1]}/killed{attempt}"
-    if not (child := os.fork()):
-        run(path)
-        os._exit(0)
-    while not os.path.exists(path):
-        time.sleep(0.001)
-    time.sleep(rng.uniform(0, 0.6 * length))
-    os.kill(child, signal.SIGKILL)
-    os.wait()
-"""
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_twenty_kills_leave_checkpoints_that_resume(tmp_path):
-    subprocess.run([sys.executable, "-c", KILLER, tmp_path], check=True, timeout=300)
-    whole, model, reached = md.load(tmp_path / "whole"), md.studies.borehole(), set()
-    for path in (tmp_path / f"killed{attempt}" for attempt in range(20)):
-        reached.add(len(md.load(path).history))
-        assert solve(model, method="moment", resume=path).bound == pytest.approx(
-            whole.bound, rel=1e-4
-        )
-    assert len(reached) > 1
 
 
 @pytest.fixture(scope="module")

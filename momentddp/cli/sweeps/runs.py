@@ -77,15 +77,13 @@ def _solve(run: Run, checkpoint: Path | None) -> Outcome:
     import momentddp
     from momentddp.io import models
 
-    earlier, options = None, run.options
+    options = run.options
     if checkpoint is not None:
+        options = options | {"checkpoint": checkpoint, "resume": True}
         with suppress(DataError):
-            earlier = momentddp.load(checkpoint)
-            options = options | _remaining(options, earlier.history)
+            options |= _remaining(options, momentddp.load(checkpoint).history)
     model, began = models.decode(run.model), time.perf_counter()
-    result = momentddp.solve(
-        model, **options, checkpoint=checkpoint, resume=earlier, progress=False
-    )
+    result = momentddp.solve(model, **options, progress=False)
     seconds = time.perf_counter() - began
     history = result.history
     row = {
