@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from momentddp.ddp.run import Run
 from momentddp.ddp.training import Estimate, Obstacle
 from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.rollout import Trajectories, draw, rollout
-from momentddp.policy.scenarios import with_rare_outcomes
+from momentddp.policy.scenarios import whole_tree, with_rare_outcomes
 from momentddp.policy.variates import Effort
 from momentddp.results.simulation import beats
 
@@ -22,6 +22,7 @@ SCREENING = 16  # the latest paths, which must put the gap within tolerance befo
 EVIDENCE = 20  # paths of that one policy, from which a random problem may have converged
 MARGIN = 2  # standard errors that must fit within the tolerance too
 OUTCOMES = 4096  # of finite observed noise, up to which all are decided at each visited state
+MORE_NODES = 61  # of continuous observed noise, once the error of fewer hides the gap
 GLIMPSE = 48  # stages of the policy that show the size of a cost's terms
 
 
@@ -48,18 +49,26 @@ class Trials:
         self._batches: list[Evaluation] = []
         self._left: list[Sample] = []
         self._patience = HYPERCUBE  # paths for which a policy is held; more at each attempt
+        self._effort = Effort(OUTCOMES)
 
     def evaluate(self, paths: int) -> Evaluation:
         """The present cuts' policy on a number of paths; or exactly, if that is about as cheap."""
         policy = self._fresh().policy
+        if policy.plant.smooth:  # its nodes share one run of IPOPT
+            self._effort = replace(self._effort, nodes=MORE_NODES)
         parts = [self._batch(policy, True, self._affordable(paths))]
         while not parts[-1].exact and len(parts) * BATCH < paths:
             parts.append(self._batch(policy, True, 0))
         return Evaluation.pooled(parts)
 
     def step(self, quick: bool, decisive: bool) -> Evaluation:
-        """One more batch; or the whole of a small tree, when much may depend on the answer."""
+        """One more batch; or the whole of a small tree, when much may depend on the answer.
+
+        If that answer is already clear, it is the last batch again.
+        """
         run = self.run
+        if decisive and self._settled():
+            return self._batches[-1]
         if not self._holds():
             self.current = self._fresh()
         decisive = decisive or (bool(self._batches) and run.closes(self._batches[-1].cost))
@@ -71,6 +80,10 @@ class Trials:
         if batch.exact and (self.best is None or batch.cost <= self.best.evaluation.cost):
             self.best = self.current
         run.size = cost_size(run.stage_solver.numeric, batch.paths, batch.weights)
+        latest = self.latest(SCREENING // BATCH)
+        tolerable = max(run.allowed, (latest.cost - run.bound) / 2)
+        if len(latest.costs) >= SCREENING and MARGIN * latest.stderr > tolerable:
+            self._effort = replace(self._effort, nodes=MORE_NODES)
         return batch
 
     def latest(self, batches: int) -> Evaluation:
@@ -81,6 +94,13 @@ class Trials:
 
     def _fresh(self) -> Trial:
         return Trial(self.run.policy())
+
+    def _settled(self) -> bool:
+        """Whether the gap is clearly open, and no exact cost is within reach to say otherwise."""
+        run, batches = self.run, (self._batches[-1], self.latest(SCREENING // BATCH))
+        if any(run.closes(batch.cost, -MARGIN * batch.stderr) for batch in batches):
+            return False
+        return whole_tree(run.model, run.laws, self._affordable(HYPERCUBE)) is None
 
     def _holds(self) -> bool:
         if not self.current.batches or self.current.batches[-1].exact:
@@ -102,7 +122,7 @@ class Trials:
             drawn = with_rare_outcomes(self.run.model, HYPERCUBE, self.rng)
             sample = Sample(*drawn, self.rng.integers(2**62, size=HYPERCUBE))
             self._left = [sample[i : i + BATCH] for i in range(0, HYPERCUBE, BATCH)]
-        effort = Effort(OUTCOMES, quick)
+        effort = replace(self._effort, quick=quick)
         return policy_cost(self.run, policy, self.run.laws, self._left.pop(), effort, decisions)
 
 

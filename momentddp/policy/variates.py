@@ -16,16 +16,17 @@ from momentddp.policy.quadrature import random_nodes
 from momentddp.reductions.numeric import unobserved
 from polynomials import Array
 
-OBSERVED_NODES = 16  # of continuous observed noise; each costs a decision
 UNOBSERVED_NODES, MOST_UNOBSERVED = 256, 4096  # these cost only an evaluation
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Up to `outcomes` of the observed noise are all decided; `quick` is as for `responses`."""
+    """Up to `outcomes` of the observed noise are all decided, and continuous noise gets about
+    `nodes`. Each costs a decision; `quick` is as for `responses`."""
 
     outcomes: int
     quick: bool = True
+    nodes: int = 16
 
 
 def surprise(
@@ -44,7 +45,7 @@ def surprise(
     if len(rule[0]) > 1:
         total += float(policy.cost_ahead(stage, state, control, noise))
         total -= float(policy.mean_cost(stage, state, control, noise, rule))
-    weights, outcomes = random_nodes(model, stage, True, OBSERVED_NODES, effort.outcomes, rng)
+    weights, outcomes = random_nodes(model, stage, True, effort.nodes, effort.outcomes, rng)
     if len(weights) > 1:
         drawn = (outcomes == noise)[:, ~hidden].all(axis=1)
         if not drawn.any():
