@@ -162,13 +162,12 @@ def advance_planned(
     noise: Array,
     reach: Array | None = None,
 ) -> Move:
-    """`advance` for rows of a solver's own controls, which are repaired if they need it."""
-    if not numeric.jumps and stage + 1 != numeric.model.horizon:
-        move = advance(numeric, stage, states, controls, noise)
-        if move.feasible.all():
-            return move
-    controls = controls.copy()
-    for i, state in enumerate(states):
-        if (found := repair(numeric, stage, state, controls[i], noise[[i]], reach)) is not None:
-            controls[i] = found
-    return advance(numeric, stage, states, controls, noise)
+    """`advance` for one path under a solver's own controls, which are repaired if they need it."""
+    (state,), (control,), (outcome,) = states, controls, noise  # numbers are quicker than arrays
+    delicate = numeric.jumps or stage + 1 == numeric.model.horizon
+    move = advance(numeric, stage, state, control, outcome)
+    if delicate or not move.feasible:
+        found = repair(numeric, stage, state, control, noise, reach)
+        if found is not None and not np.array_equal(found, control):
+            move = advance(numeric, stage, state, found, outcome)
+    return Move(move.control[None], move.cost[None], move.state[None], move.misses[None])
