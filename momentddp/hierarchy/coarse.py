@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from momentddp.hierarchy.problem import LevelProblem
-from momentddp.hierarchy.stages import Stages
 from polynomials import Array, Indices
 
 
@@ -27,13 +26,12 @@ class Coarse:
     shift: Array
 
 
-def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> Coarse:
+def coarsen(fine: LevelProblem, edges: Indices, block: int) -> Coarse:
     """Steps run between the stages `edges`, and integer controls are held over each `block`.
 
     A control keeps its value at a stage where its bounds coincide.
     """
-    program = fine.program
-    when, j = np.divmod(fine.columns, stages.width)
+    program, stages, (when, j) = fine.program, fine.stages, fine.column_places
     since = np.where(stages.unheld[j], when, _step_start(edges, when))
     state = j < stages.states
     since = np.where(stages.integer[j] & ~state, when - when % block, since)
@@ -44,7 +42,7 @@ def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> C
     moves = np.searchsorted(fine.rows, (when[inner] - 1) * stages.height + j[inner])
     spread, shift = _eliminated(fine, inner, moves, holding.T, np.where(pinned, program.lower, 0))
 
-    rows, matrix, row_lower, row_upper = _averaged(stages, fine, edges, moves, spread, shift)
+    rows, matrix, row_lower, row_upper = _averaged(fine, edges, moves, spread, shift)
     integer = holding @ program.integer > 0
     coarse = replace(
         program,
@@ -58,11 +56,12 @@ def coarsen(stages: Stages, fine: LevelProblem, edges: Indices, block: int) -> C
         row_lower=row_lower,
         row_upper=row_upper,
     )
-    return Coarse(LevelProblem(coarse, holding @ fine.squares, columns, rows), spread, shift)
+    return Coarse(
+        LevelProblem(coarse, holding @ fine.squares, columns, rows, stages), spread, shift
+    )
 
 
 def _averaged(
-    stages: Stages,
     fine: LevelProblem,
     edges: Indices,
     moves: Indices,
@@ -70,7 +69,7 @@ def _averaged(
     shift: Array,
 ) -> tuple[Indices, sparse.csr_array, Array, Array]:
     """The keys, matrix and sides of the mean of each row over its step, but for the `moves`."""
-    program, (when, i) = fine.program, np.divmod(fine.rows, stages.height)
+    program, stages, (when, i) = fine.program, fine.stages, fine.row_places
     since = np.where(stages.unaveraged[i], when, _step_start(edges, when))
     kept = np.isfinite(program.row_lower)
     kept[moves] = False

@@ -72,9 +72,9 @@ def schedule(
     The `first` schedule has no plan to fall back on, so it takes the best that a late solve has.
     """
     began = perf_counter()
-    fine = fine_problem(stages, data, stage, stages.horizon).started(stages, stage, state)
-    fine = fine if first else fine.freed(fine.bygones(stages, stage))
-    coarse = coarsen(stages, fine, design.edges, design.block)
+    fine = fine_problem(stages, data, stage, stages.horizon).started(stage, state)
+    fine = fine if first else fine.freed(fine.bygones(stage))
+    coarse = coarsen(fine, design.edges, design.block)
     problem, left = coarse.problem, limit - (perf_counter() - began)
     if problem.squares.any():
         found = solve_quadratic(problem, left, design.gap)
@@ -84,9 +84,9 @@ def schedule(
     salvaged = first and found.status == "interrupted" and found.values is not None
     status = "interrupted" if salvaged else _status(found, seconds > limit and not first)
     if found.values is None or (status != "optimal" and not first):
-        cause = _conflict(stages, problem) if status == "infeasible" else ""
+        cause = _conflict(problem) if status == "infeasible" else ""
         return SolveRecord(stage, "upper", status, seconds, message=cause + ("" if first else KEPT))
-    fine.read(stages, coarse.spread @ found.values + coarse.shift, plan, stage, stages.horizon)
+    fine.read(coarse.spread @ found.values + coarse.shift, plan, stage, stages.horizon)
     integer = stages.integer[: stages.declared]
     plan[:, integer] = plan[:, integer].round()
     return SolveRecord(stage, "upper", status, seconds, stages.model.sense * found.cost)
@@ -129,9 +129,9 @@ class LowerLevel:
         status = _status(found, seconds > limit)
         if found.values is None or status != "optimal":
             self.reached = -1
-            cause = _conflict(self.stages, problem, stage) if status == "infeasible" else ""
+            cause = _conflict(problem, stage) if status == "infeasible" else ""
             return SolveRecord(stage, "lower", status, seconds, message=cause + KEPT)
-        problem.read(self.stages, found.values, plan, stage, end)
+        whole.read(found.values, plan, stage, end)
         self.reached = end
         return SolveRecord(stage, "lower", status, seconds)
 
@@ -154,14 +154,14 @@ class LowerLevel:
         """The stages on hand, rebuilt only where their data or their schedule has changed."""
         stages, design, horizon = self.stages, self.design, self.stages.horizon
         first, last = self._first, self._last
-        inputs = np.hstack([data, plan[:-1, stages.integer[: stages.declared]]])
-        stale = self._head.outdated((first, last), inputs[first:last])
+        integers = plan[:-1, stages.integer[: stages.declared]]
+        stale = self._head.outdated(first, last, data, integers)
         if stale:
             self._fine = self._whole = fine_problem(stages, data, first, last, plan)
         if design.tail and last < horizon:
-            if self._tail.outdated((last, horizon), inputs[last:]):
+            if self._tail.outdated(last, horizon, data, integers):
                 rest = fine_problem(stages, data, last, horizon, plan)
-                self._rest = coarsen(stages, rest, design.edges, design.block).problem
+                self._rest = coarsen(rest, design.edges, design.block).problem
                 stale = True
             if stale:
                 discount = stages.model.discount ** (last - first)
@@ -171,25 +171,25 @@ class LowerLevel:
     def _posed(self, whole: LevelProblem, stage: int, end: int, state: Array) -> LevelProblem:
         """With the stages before `stage` frozen, and those from `end` on asleep."""
         stages = self.stages
-        problem = whole.started(stages, stage, state)
+        problem = whole.started(stage, state)
         program, end = problem.program, end + (end == stages.horizon)
-        when, j = np.divmod(problem.columns, stages.width)
-        row_when, i = np.divmod(problem.rows, stages.height)
+        when, j = whole.column_places
+        row_when, i = whole.row_places
         if stage > self._first:
             last = self._values if self._carries(problem) else np.zeros(len(when))
             program = _frozen(program, last, when - stage, row_when < stage)
         program = program.bounded((when > end) & (j < stages.states), -np.inf, np.inf)
         program = replace(program, cost=np.where(when < end, program.cost, 0))
         asleep = (row_when >= end) & (i >= stages.states)
-        return replace(problem, program=program).freed(asleep | problem.bygones(stages, stage))
+        return replace(problem, program=program).freed(asleep | whole.bygones(stage))
 
     def _carries(self, problem: LevelProblem) -> bool:
         """Whether the solver holds the same columns and rows."""
         old = self._loaded
-        return (
-            old is not None
-            and np.array_equal(old.columns, problem.columns)
-            and np.array_equal(old.rows, problem.rows)
+        if old is None or old.columns is problem.columns:
+            return old is not None
+        return np.array_equal(old.columns, problem.columns) and np.array_equal(
+            old.rows, problem.rows
         )
 
     def _solve(self, problem: LevelProblem, limit: float) -> ProgramSolution:
@@ -223,11 +223,12 @@ class _Cache:
     """Remembers what a problem was built from."""
 
     def __init__(self) -> None:
-        self._span, self._inputs = (-1, -1), np.empty(0)
+        self._stages, self._inputs = (-1, -1), list[Array]()
 
-    def outdated(self, span: tuple[int, int], inputs: Array) -> bool:
-        same = span == self._span and np.array_equal(inputs, self._inputs)
-        self._span, self._inputs = span, inputs
+    def outdated(self, first: int, last: int, *tables: Array) -> bool:
+        inputs = [table[first:last] for table in tables]
+        same = (first, last) == self._stages and all(map(np.array_equal, inputs, self._inputs))
+        self._stages, self._inputs = (first, last), inputs
         return not same
 
 
@@ -257,14 +258,14 @@ def _status(found: ProgramSolution, late: bool) -> str:
     return found.status if found.status in ("optimal", "infeasible") else "failed"
 
 
-def _conflict(stages: Stages, problem: LevelProblem, since: int = 0) -> str:
+def _conflict(problem: LevelProblem, since: int = 0) -> str:
     """What a proof of infeasibility rests on; empty if only the integers are to blame."""
-    program = problem.program
+    program, stages = problem.program, problem.stages
     solver = LinearSolver(replace(program.costless(), integer=program.integer & False))
     ray = solver.ray() if _status(solver.solve(), False) == "infeasible" else None
     if ray is None:
         return ""
-    when, row = np.divmod(problem.rows, stages.height)
+    when, row = problem.row_places
     involved = (np.abs(ray) > 1e-7 * np.abs(ray).max()) & (when >= since)
     if not involved.any():
         return ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -25,12 +26,23 @@ class LevelProblem:
     squares: Array
     columns: Indices
     rows: Indices
+    stages: Stages
 
-    def started(self, stages: Stages, stage: int, state: Array) -> LevelProblem:
+    @cached_property
+    def column_places(self) -> tuple[Indices, Indices]:
+        """Each column's stage, and its place among a stage's variables."""
+        return np.divmod(self.columns, self.stages.width)
+
+    @cached_property
+    def row_places(self) -> tuple[Indices, Indices]:
+        return np.divmod(self.rows, self.stages.height)
+
+    def started(self, stage: int, state: Array) -> LevelProblem:
         """From this state, which as an estimate may lie outside its bounds."""
-        own = self.columns - stage * stages.width
-        at = np.flatnonzero((own >= 0) & (own < stages.states))
-        values = state[own[at]] / stages.units[own[at]]
+        stages, first = self.stages, stage * self.stages.width
+        at = np.arange(*np.searchsorted(self.columns, [first, first + stages.states]))
+        own = self.columns[at] - first
+        values = state[own] / stages.units[own]
         values = np.where(self.program.integer[at], values.round(), values)
         return replace(self, program=self.program.bounded(at, values, values))
 
@@ -38,15 +50,15 @@ class LevelProblem:
         """Without the rows in a mask, though they keep their places."""
         return replace(self, program=self.program.without(rows))
 
-    def bygones(self, stages: Stages, stage: int) -> Indices:
+    def bygones(self, stage: int) -> Indices:
         """The rows of `stage` that its state has settled: no control can mend them any more."""
-        when, row = np.divmod(self.rows, stages.height)
+        stages, (when, row) = self.stages, self.row_places
         open_to = stages.steered | (stages.scheduled & self.program.integer.any())
         return (when == stage) & ~open_to[row]
 
-    def read(self, stages: Stages, values: Array, into: Array, first: int, last: int) -> None:
+    def read(self, values: Array, into: Array, first: int, last: int) -> None:
         """Copy stages first..last-1 of a solution to a plan (horizon + 1, states + controls)."""
-        when, j = np.divmod(self.columns, stages.width)
+        stages, (when, j) = self.stages, self.column_places
         at = (j < stages.declared) & (when >= first) & (when < last + (j < stages.states))
         into[when[at], j[at]] = values[at] * stages.units[j[at]]
 
@@ -95,7 +107,9 @@ def fine_problem(
         powers=NO_TERMS,
     )
     squares = (squares * stages.units**2 * discounts[:, None])[used]
-    return LevelProblem(program, squares, first * width + columns, first * stages.height + rows)
+    return LevelProblem(
+        program, squares, first * width + columns, first * stages.height + rows, stages
+    )
 
 
 def _matrix(stages: Stages, entries: Array, active: Indices, used: Indices) -> sparse.csr_array:
@@ -138,4 +152,5 @@ def joined(head: LevelProblem, tail: LevelProblem, discount: float) -> LevelProb
         both(head.squares, discount * tail.squares),
         both(head.columns, tail.columns),
         np.append(head.rows, tail.rows),
+        head.stages,
     )

@@ -35,8 +35,7 @@ class LinearSolver:
 
         self._highs, self._ctrl_c = highspy.Highs(), CtrlC()
         self._highs.setCallback(_stop_if_pressed, self._ctrl_c)
-        for name in INTERRUPTS:
-            self._highs.startCallback(getattr(highspy.cb.HighsCallbackType, name))
+        self._interrupts = [getattr(highspy.cb.HighsCallbackType, name) for name in INTERRUPTS]
         # Left to itself, HiGHS takes half of the cores.
         self._threads = min(thread_limit(), ((os.cpu_count() or 1) + 1) // 2)
         self._set(output_flag=False, mip_abs_gap=1e-9, threads=self._threads)
@@ -104,6 +103,8 @@ class LinearSolver:
             point.value_valid = point.dual_valid = True
             self._set(time_limit=np.inf)
             self._claim_threads()
+            for kind in self._interrupts:  # it is brief, and would call back for every column
+                self._highs.stopCallback(kind)
             self._highs.crossover(point)
 
     def solve(
@@ -163,10 +164,11 @@ class LinearSolver:
 
     def _run(self) -> Status:
         self._claim_threads()
+        for kind in self._interrupts:
+            self._highs.startCallback(kind)
         with self._ctrl_c:
             self._highs.run()
         if self._ctrl_c.pressed:
-            self._ctrl_c.pressed = False
             return "interrupted"
         return STATUSES.get(self._highs.getModelStatus().name, "failed")
 
