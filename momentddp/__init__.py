@@ -15,14 +15,26 @@ if TYPE_CHECKING:
     from momentddp.hierarchy import solve_hierarchy
     from momentddp.io.series import read_series
     from momentddp.loading import load
-    from momentddp.model import Discrete, Model, Normal, PerStage, Uniform
+    from momentddp.model import (
+        AVaR,
+        ByRegime,
+        Discrete,
+        Expectation,
+        Model,
+        Normal,
+        PerStage,
+        Uniform,
+    )
     from momentddp.split import solve_direct, solve_split
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AVaR",
+    "ByRegime",
     "DataError",
     "Discrete",
+    "Expectation",
     "InfeasibleError",
     "Model",
     "ModelError",
@@ -44,7 +56,10 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AVaR": "model",
+    "ByRegime": "model",
     "Discrete": "model",
+    "Expectation": "model",
     "Model": "model",
     "Normal": "model",
     "PerStage": "model",

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import sympy
+from scipy.linalg import solve_discrete_are
 
 import momentddp as md
 
@@ -117,3 +118,48 @@ def riccati(variance=0.0, discount=1.0):
         gain = np.linalg.solve(0.5 + B.T @ P @ B, B.T @ P @ A)
         stages.insert(0, (np.eye(2) + A.T @ P @ (A - B @ gain), c + variance * P[1, 1]))
     return stages
+
+
+def dam(risk=None, climate=False):
+    """SDDP.jl's hydro-thermal tutorials, with a wet and a dry `climate` or without."""
+    m = md.Model(3)
+    v = m.state("v", 0, 200, initial=200)
+    q, s = m.control("q", 0, 150), m.control("s", 0, 300)
+    if climate:
+        m.regime("climate", [[0.75, 0.25], [0.25, 0.75]], initial=0)
+        outcomes, wet = [(0, 1.5), (50, 1), (100, 0.75)], [1 / 6, 1 / 3, 1 / 2]
+        laws = md.ByRegime([md.Discrete(outcomes, wet), md.Discrete(outcomes, wet[::-1])])
+        inflow, factor = m.noise(["inflow", "factor"], laws, observed=True)
+    else:
+        inflow, factor = m.noise("inflow", md.Discrete([0, 50, 100]), observed=True), 1
+    m.dynamics(v, v + inflow - q - s)
+    m.minimize(factor * m.parameter("fuel", [50, 100, 150]) * (150 - q), risk=risk)
+    return m
+
+
+def endless_dam(risk=None, discount=0.9):
+    """SDDP.jl's infinite-horizon hydro-thermal example."""
+    m = md.Model(None, discount=discount)
+    x = m.state("x", 5, 15, initial=10)
+    q, s = m.control("q", 0, 7.5), m.control("s", 0, 20)
+    outcomes = md.Discrete([(0, 7.5), (5, 5), (10, 2.5)])
+    inflow, demand = m.noise(["inflow", "demand"], outcomes, observed=True)
+    m.dynamics(x, x + inflow - q - s)
+    m.constraint(q <= demand, name="demand")
+    m.minimize(10 * s + demand - q, risk=risk)
+    return m
+
+
+def endless_regulator(discount, noise=None):
+    """`linear_quadratic` for ever; its optimum by the algebraic Riccati equation."""
+    m = md.Model(None, discount=discount)
+    x = np.array([m.state(f"x{i}", -LIMIT, LIMIT, initial=START[i]) for i in range(2)])
+    u = m.control("u", -LIMIT, LIMIT)
+    w = 0 if noise is None else m.noise("w", md.Discrete([-noise, noise]), observed=False)
+    for state, value in zip(x, A @ x + B[:, 0] * u + [0, w], strict=True):
+        m.dynamics(state, value)
+    m.minimize(x @ x + 0.5 * u**2)
+    root = np.sqrt(discount)
+    P = solve_discrete_are(root * A, root * B, np.eye(2), [[0.5]])
+    each = (noise or 0) ** 2 * P[1, 1]
+    return m, each if discount == 1 else START @ P @ START + discount * each / (1 - discount)

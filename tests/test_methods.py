@@ -91,13 +91,17 @@ def clamped():
     x, u = m.state("x", 0, 1, initial=1, outside="clamp"), m.control("u", 0, 1)
     m.dynamics(x, x + u)
     m.minimize(0.1 * x - u)
-    return m, -2.7, {name: f"'x'.*'clamp'.*{name} " for name in METHODS if name != "solve_grid"}
+    return (
+        m,
+        -2.7,
+        {name: f"'x'.*'clamp'.*{name} " for name in set(METHODS) - {"solve", "solve_grid"}},
+    )
 
 
 def transcendental():
     m, x, u = store(horizon=2)
     m.minimize(sympy.exp(u))
-    return m, 2 / np.e, {name: r"exp\(u\)" for name in METHODS if name != "solve_grid"}
+    return m, 2 / np.e, dict.fromkeys(set(METHODS) - {"solve", "solve_grid"}, r"exp\(u\)")
 
 
 def noisy():
@@ -117,7 +121,11 @@ def random_start():
 def endless():
     m, x, u = store(horizon=None, discount=0.5)
     m.minimize(x)
-    return m, 2.5, {name: f"{name} needs a finite" for name in METHODS if name != "solve_grid"}
+    return (
+        m,
+        2.5,
+        {name: f"{name} needs a finite" for name in set(METHODS) - {"solve", "solve_grid"}},
+    )
 
 
 @every_method

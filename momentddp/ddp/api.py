@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from momentddp.ddp.average import average_cost
 from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver
@@ -28,13 +29,18 @@ from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.stages import Compiler
+from momentddp.reductions.unroll import unrolled
 from momentddp.relaxation import Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.solvers import Solver
 from momentddp.solvers.choice import CONES
 from momentddp.solvers.threads import own_threads
 
-ACCEPTS = Accepts("solve", noise=True)
+ACCEPTS = Accepts("solve", noise=True, infinite_horizon=True, regimes=True, risk=True)
+RELAXATIONS = {
+    "moment": Accepts("method='moment'", noise=True),
+    "horizon": Accepts("method='horizon'", noise=True, infinite_horizon=True, regimes=True),
+}
 
 
 def solve(
@@ -93,6 +99,9 @@ def solve(
     began, model = time.time(), ACCEPTS.checked(m if model is None else model)
     conic = Solver.named(solver, checks.choice(cone, "`cone`", CONES))
     options = Options(method, conic.name, cone, convex_cuts, span, tol, atol)
+    RELAXATIONS.get(options.method, ACCEPTS).checked(model)
+    if options.span > 1:
+        Accepts("A `span` above 1", noise=True).checked(model)
     deadline = np.inf
     if time_limit not in (None, np.inf):
         deadline = began + checks.positive(time_limit, "`time_limit`")
@@ -108,6 +117,7 @@ def solve(
         if order is None and cut_degree is None:
             order, cut_degree = earlier.order, earlier.cut_degree
 
+    model = unrolled(model)
     compiler, degrees = Compiler(model), None
     try:
         with own_threads():
@@ -144,6 +154,8 @@ def solve(
 
 
 def _iterations(run: Run[MomentSolver], seed: int) -> Iterations:
+    if run.graph.average:
+        return average_cost(run, seed)
     if run.options.method == "auto":
         return sampled_ddp(run, seed)
     return moment_ddp(run) if run.options.method == "moment" else horizon(run)

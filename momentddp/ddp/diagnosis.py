@@ -15,10 +15,11 @@ from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law, Model
 from momentddp.reductions.rows import bounds_name
 from momentddp.reductions.stages import Compiler, Stage
+from momentddp.reductions.unroll import along
 from momentddp.relaxation import Degrees, MomentSDP, Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.relaxation.sos_program import certified_cuts
-from momentddp.results.diagnosis import diagnose
+from momentddp.results.diagnosis import diagnose, diagnose_paths
 from momentddp.solvers import Solver
 from polynomials import Array, Ball, Interval
 
@@ -28,13 +29,14 @@ def check_start(relaxation: Relaxation) -> None:
 
     A start that misses it only in its last digits, as a simulated state may, is let through.
     """
-    compiler, viable = relaxation.compiler, relaxation.stages[0].shape.viable
+    compiler, graph = relaxation.compiler, relaxation.graph
+    boxes = [relaxation.stages[node].shape.viable for node, _ in graph.subproblems(graph.root)]
     for end in np.reshape([state.initial.support for state in compiler.model.states], (-1, 2)).T:
         room = 1e-8 * np.maximum(
             np.abs(end - compiler.anchor), np.minimum(compiler.bounds.width, 1)
         )
         start = (Ball.of_data(end).widened(room + 1e-12 * np.abs(end)) - compiler.anchor).interval
-        if (start & viable).empty:
+        if any((start & viable).empty for viable in boxes):
             raise Infeasible(end)
 
 
@@ -64,7 +66,12 @@ def explain(
     laws = [state.initial for state in model.states]
     if start is not None:
         laws = [Discrete([value]) for value in start]
-    return diagnose(model, start, _Proof(Compiler(model), degrees, laws).holds, given=given)
+    if model.graph.is_chain:
+        model = along(model, range(model.rows))
+        return diagnose(model, start, _Proof(Compiler(model), degrees, laws).holds, given=given)
+    return diagnose_paths(
+        model, start, lambda chain: _Proof(Compiler(chain), degrees, laws).holds, given=given
+    )
 
 
 class _Proof:
@@ -93,7 +100,7 @@ class _Proof:
         free = frozenset(compiler.running.table.names + compiler.final.table.names)
         stages += [
             compiler.stage(t, compiler.bounds, compiler.bounds, without=free | _bounds(compiler))
-            for t in range(last + 1, compiler.horizon + 1)
+            for t in range(last + 1, compiler.graph.final + 1)
         ]
         if any(stage.shape.empty for stage in stages):
             return any(stage.shape.empty for stage in stages[: last + 1])

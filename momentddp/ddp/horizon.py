@@ -7,8 +7,11 @@ import numpy as np
 from momentddp.ddp.diagnosis import check_feasible
 from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Iterations, Progress, Run
+from momentddp.ddp.stage_solver import averaged
 from momentddp.ddp.stopping import measure
+from momentddp.model.risk import NEUTRAL
 from momentddp.relaxation import MomentSDP
+from momentddp.relaxation.ring import DiscountedRing
 from momentddp.relaxation.sos_program import certified_cuts
 from momentddp.relaxation.span import visible_stages
 
@@ -30,7 +33,7 @@ def relax_horizon(run: Run[MomentSolver]) -> float:
     """Add the cuts, and return the relaxed cost. A long discounted horizon is taken in parts."""
     solver, graph, values = run.stage_solver, run.graph, run.training.values
     relaxation, length = solver.relaxation, visible_stages(graph.discount)
-    stages = range(relaxation.last + 1)
+    stages, ring = range(relaxation.last + 1), graph.cyclic and graph.stages <= length
     for start in reversed(stages[length::length]):
         own = stages[start : start + length]
         for root in graph.at(start):
@@ -38,12 +41,14 @@ def relax_horizon(run: Run[MomentSolver]) -> float:
             _solve(run, sdp.entered(relaxation.uniform(root), MIXING / len(own)))
 
     own, incoming = stages[:length], relaxation.moments_of(run.laws)
-    sdp = solver.sdp(graph.root, graph.during(own), values).entered(incoming, MIXING / len(own))
+    sdp = DiscountedRing(relaxation) if ring else solver.sdp(graph.root, graph.during(own), values)
+    sdp = sdp.entered(incoming, MIXING / len(own))
     tolerance = solver.conic_for(sdp).tolerance
     relaxed, violation = _solve(run, sdp)
     if np.isnan(relaxed):
         return relaxed
-    run.training.moments[graph.at(0)] = incoming
+    if not ring:
+        run.training.moments[graph.at(0)] = incoming
     run.update_bound()
     if violation > 1e-8:
         check_feasible(run)
@@ -58,11 +63,19 @@ def _solve(run: Run[MomentSolver], sdp: MomentSDP) -> tuple[float, float]:
     (solution,), graph, training = run.stage_solver.solve_sdps([sdp]), run.graph, run.training
     if solution is None:
         return np.nan, 0.0
-    for node, cut in certified_cuts(sdp, solution).items():
-        training.add_cut(node, cut)
+    cuts, rounding = certified_cuts(sdp, solution), sdp.relaxation.rounding
+    for node in range(len(graph)):
+        later, chances = zip(*graph.subproblems(node), strict=True)
+        if node in cuts:
+            training.add_cut(node, cuts[node])
+        elif all(each in cuts for each in later):
+            own = np.array([cuts[each] for each in later])
+            training.add_cut(
+                node, averaged(np.array(chances), own, rounding, NEUTRAL, sdp.incoming)
+            )
     for node, moments in sdp.entering(solution).items():
         training.moments[node] = moments
-    last = [linking for linking in sdp.linkings if graph.after(linking.node) == graph.final]
+    last = [linking for linking in sdp.linkings if graph.is_last(linking.node)]
     if last and sdp.linkings[-1].node != graph.final:
         outgoing = np.sum([k.weight * sdp.outgoing(solution, k) for k in last], axis=0)
         training.moments[graph.final] = outgoing / max(outgoing[0], 1e-300)

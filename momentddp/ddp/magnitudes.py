@@ -10,6 +10,7 @@ import sympy
 
 from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.numeric import Numeric, side_by_side, vectorised
+from momentddp.reductions.unroll import nodes_of
 from polynomials import Array
 
 WIDE = 100  # times what the paths use, from which a box costs the solver digits
@@ -21,13 +22,15 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
 
     A term counts only as far as the continuous variables move it, so no constant or big M does.
     Where every term vanishes, the size is what one unit of a typical variable would cost.
-    The paths begin at stage `first`.
+    The paths begin `first` nodes further on.
     """
     model, stages = numeric.model, paths.controls.shape[1]
     padded = (np.pad(a, ((0, 0), (0, 1), (0, 0))) for a in (paths.controls, paths.noise))
-    data = numeric.parameters[
-        np.minimum(first + np.arange(stages + 1), len(numeric.parameters) - 1)
-    ]
+    graph = numeric.graph
+    nodes = first + np.pad(
+        nodes_of(model, paths.noise), ((0, 0), (0, 1)), constant_values=graph.final
+    )
+    data = numeric.parameters[np.minimum(nodes, len(numeric.parameters) - 1)]
     points, count = side_by_side(paths.states, *padded, data), len(numeric.integer)
     running, final = (_terms(e, model.symbols) for e in (model.stage_cost, model.terminal_cost))
 
@@ -49,7 +52,9 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
     slopes = np.sort(np.maximum(*changes))
     slopes = slopes[slopes > 0]
     unit = slopes[(len(slopes) - 1) // 2] if len(slopes) else float(paid == 0)
-    return float(max(size, unit) if paid <= DUST * unit else size)
+    return float(max(size, unit) if paid <= DUST * unit else size) / (
+        stages if graph.average else 1
+    )
 
 
 @lru_cache(maxsize=16)

@@ -11,6 +11,8 @@ import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -20,25 +22,33 @@ from momentddp.ddp.atoms import candidates
 from momentddp.ddp.magnitudes import cost_size
 from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Run
-from momentddp.ddp.simulating import situation
+from momentddp.errors import ModelError
 from momentddp.model import Discrete
 from momentddp.model.model import own_column
 from momentddp.policy.feasibility import advance, possible_noise
 from momentddp.policy.lookahead import Decision, LookAhead
 from momentddp.policy.rollout import Trajectories
+from momentddp.policy.sampling import checked_state
 from momentddp.reductions.stages import Compiler
+from momentddp.reductions.unroll import regimes_of
 from momentddp.relaxation import MomentSDP, Relaxation
 from momentddp.relaxation.size import sizes
 from momentddp.relaxation.sos_program import certified_cuts
+from momentddp.results.decisions import situations
 from momentddp.solvers import Solution
-from polynomials import Array, Ball
+from polynomials import Array, Ball, Interval
 
 MORE_ORDERS, MAX_MOMENTS = 2, 3000  # how far the order is raised in search of flatness
 
 
 def minimizers(run: Run[MomentSolver], stage: int, at: Any) -> pd.DataFrame:
     model = run.model
-    stage, state, noise = situation(model, stage, at)
+    point = situations(model, stage, at)
+    if point.ndim > 1:
+        raise ModelError("`minimizers` takes one state at a time: give numbers in `at`.")
+    state, noise = np.split(point, [len(model.states)])
+    state = checked_state(model, state)
+    stage = run.graph.node(stage, int(regimes_of(model, noise)))
     policy = run.policy()
     found: list[Decision] = []
     for sdp, solution in _relaxations(run, stage, state, noise):
@@ -95,7 +105,7 @@ def _attains(
     move = advance(numeric, stage, state, decision.controls, drawn)
     states, costs = np.stack([state[None], move.state], axis=1), np.array([[decision.value, 0]])
     path = Trajectories(states, decision.controls[None, None], drawn[None], costs, np.array([-1]))
-    size = cost_size(numeric, path, np.ones(1), stage)
+    size = cost_size(numeric, path, np.ones(1), stage - stage % run.graph.regimes)
     return decision.value - least <= max(1e-5 * abs(decision.value), 1e-6 * size)
 
 
@@ -106,6 +116,11 @@ def _violation(
     return float(
         policy.numeric.step(stage, state, decision.controls, outcomes).violations.max(initial=0)
     )
+
+
+def _viable_after(run: Run[MomentSolver], node: int) -> Interval:
+    stages = run.stage_solver.relaxation.stages
+    return reduce(and_, (stages[later].shape.viable for later, _ in run.graph.successors(node)))
 
 
 def _relaxations(
@@ -123,7 +138,7 @@ def _relaxations(
     )
     compiler, stages = Compiler(model), list(run.stage_solver.relaxation.stages)
     here = (Ball.of_data(state) - compiler.anchor).interval
-    stages[stage] = compiler.stage(stage, here, stages[stage + 1].shape.viable, run.training.cells)
+    stages[stage] = compiler.stage(stage, here, _viable_after(run, stage), run.training.cells)
     if stages[stage].shape.empty:
         return
     for order in range(degrees.order, degrees.order + MORE_ORDERS + 1):

@@ -99,6 +99,8 @@ class MomentSolver:
 
     @property
     def ceiling(self) -> float:
+        if self.graph.average:
+            return float(self.relaxation.costs[:-1, 1].max())
         return float(self.relaxation.ceilings[self.graph.root])
 
     @property
@@ -121,15 +123,10 @@ class MomentSolver:
         """Under a span, `steps` nodes at once. `degree` lowers that of the cut."""
         outcomes, order = self.relaxation.stages[node].shape.outcomes, self.relaxation.degrees.order
         moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
-        apart = steps == 1 and moments > TINY
+        apart = steps == 1 and (moments > TINY or not self.graph.risk(node).neutral)
         probabilities = np.array([outcome.weight for outcome in outcomes] if apart else [1.0])
         after = self.graph.after(node + steps - 1)
-        key = (
-            self.relaxation.stages[node],
-            None if after is None else values[after],
-            steps,
-            degree,
-        )
+        key = self.relaxation.stages[node], values[after], steps, degree
         if node not in self._built or self._built[node][0] != key:
             nodes, parts = range(node, node + steps), range(len(outcomes)) if apart else [None]
             self._keep(

@@ -18,18 +18,19 @@ from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.options import Options
 from momentddp.ddp.run import Run
 from momentddp.ddp.training import Estimate, Iteration, Obstacle, TrainingState
-from momentddp.errors import ModelError, SolverError
+from momentddp.errors import ModelError
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
-from momentddp.reductions.numeric import state_array
+from momentddp.policy.sampling import checked_state
 from momentddp.reductions.stages import Compiler
+from momentddp.reductions.unroll import regimes_of, unrolled
 from momentddp.relaxation import Degrees, Relaxation
-from momentddp.relaxation.cuts import CostToGo
+from momentddp.relaxation.cuts import CostToGo, values_along
 from momentddp.results.base import BaseResult
-from momentddp.results.decisions import decisions
+from momentddp.results.decisions import decisions, node_of, nodes_and_states
 from momentddp.results.simulation import Simulation, relative_gap
 from momentddp.solvers import Solver
-from polynomials import Array, Basis, Polynomial
+from polynomials import Array, Basis, Indices, Polynomial
 from polynomials.symbolic import to_sympy
 
 if TYPE_CHECKING:
@@ -69,7 +70,14 @@ class Result(BaseResult):
     @staticmethod
     def of(run: Run[MomentSolver], status: str) -> Result:
         solver, training = run.stage_solver, run.training.copy()
-        return Result(run.model, solver.relaxation.degrees, run.options, training, status, solver)
+        return Result(
+            run.model.unrolled_from or run.model,
+            solver.relaxation.degrees,
+            run.options,
+            training,
+            status,
+            solver,
+        )
 
     @property
     def bound(self) -> float:
@@ -80,13 +88,14 @@ class Result(BaseResult):
     def cost(self) -> float:
         """The policy's expected cost on the true model: exact, or an unbiased estimate.
 
+        Under a risk measure it is the nested risk: exact, or NaN where the states are too many.
         "auto" evaluates it as it goes. For the other methods, that is done when first asked for.
         """
         return self.model.sense * self._estimate().cost + 0.0
 
     @property
     def gap(self) -> float:
-        """How far `cost` is from `bound`, relatively; NaN if an exact cost beats the bound."""
+        """How far `cost` is from `bound`, relatively; NaN if that is, or beats the bound."""
         estimate = self._estimate()
         if self._training.obstacle == Obstacle("contradiction"):
             return np.nan
@@ -119,56 +128,67 @@ class Result(BaseResult):
     def value(self, stage: int, states: Any = None) -> Any:
         """The certified bound on the objective from a stage on, in that stage's money.
 
-        `states` is a dict by name, of numbers or arrays within the states' bounds.
+        `states` is a dict by name, of numbers or arrays within the states' bounds, and has the
+        regime too. For an average cost the values are relative, and prove nothing by themselves.
         """
-        points = state_array(self.model, states)
-        for state, column in zip(self.model.states, np.moveaxis(points, -1, 0), strict=True):
-            room = 1e-8 * (state.upper - state.lower) + 1e-14 * abs(state.upper)
-            for wrong in column[(column < state.lower - room) | (column > state.upper + room)]:
-                raise ModelError(
-                    f"{state.name} = {wrong:g} is outside its bounds [{state.lower:g}, "
-                    f"{state.upper:g}], where the cuts prove nothing."
-                )
-        values = self.model.sense * self.cost_to_go(stage)(points)
+        values = self.model.sense * values_along(
+            self._training.values, *self._located(stage, states)
+        )
         return values if np.ndim(values) else float(values)
 
-    def cost_to_go(self, stage: int) -> CostToGo:
+    def slope(self, stage: int, at: Any = None) -> dict[str, Any]:
+        """The gradient of `value` by state, such as water values: that of the cut on top."""
+        nodes, points = self._located(stage, at)
+        slopes = np.zeros(points.shape)
+        for node in np.unique(nodes):
+            own = nodes == node
+            slopes[own] = self.model.sense * self._training.values[node].gradient(points[own])
+        columns = zip(self.model.states, np.moveaxis(slopes, -1, 0), strict=True)
+        return {state.name: each if each.ndim else float(each) for state, each in columns}
+
+    def cost_to_go(self, stage: int, regime: int | None = None) -> CostToGo:
         """A stage's cuts as arrays, for the other methods. Its form is no part of the interface."""
-        return self._training.values[checks.stage(stage, self.model.horizon)]
+        return self._training.values[self._node(stage, regime)]
 
-    def cuts(self, stage: int) -> list[sympy.Expr]:
+    def cuts(self, stage: int, regime: int | None = None) -> list[sympy.Expr]:
         """Polynomials that each bound the stage's value function."""
-        return self._symbolic(stage, self.model.sense * self.cost_to_go(stage).cuts)
+        return self._symbolic(self.model.sense * self.cost_to_go(stage, regime).cuts)
 
-    def feasibility_cuts(self, stage: int) -> list[sympy.Expr]:
+    def feasibility_cuts(self, stage: int, regime: int | None = None) -> list[sympy.Expr]:
         """Polynomials that were found to be >= 0 at every state that has a feasible future."""
-        return self._symbolic(stage, self.cost_to_go(stage).feasibility_cuts)
+        return self._symbolic(self.cost_to_go(stage, regime).feasibility_cuts)
 
-    def moments(self, stage: int) -> dict[sympy.Expr, float]:
+    def moments(self, stage: int, regime: int | None = None) -> dict[sympy.Expr, float]:
         """The relaxation's mean of each monomial in the states, up to the cuts' degree."""
-        value, degrees = self.cost_to_go(stage), self._degrees
+        value, degrees = self.cost_to_go(stage, regime), self._degrees
         monomials = Basis(degrees.basis.exponents[: degrees.count(degrees.cut_degree)])
         states = (
             Polynomial.identity(degrees.states, degrees.chebyshev) * value.radius + value.center
         )
         means = (
-            degrees.basis.coefficients(monomials.composed(states)) @ self._training.moments[stage]
+            degrees.basis.coefficients(monomials.composed(states))
+            @ self._training.moments[self._node(stage, regime)]
         )
         symbols = [state.symbol for state in self.model.states]
         keys = (sympy.Mul(*map(pow, symbols, row)) for row in monomials.exponents.tolist())
         return dict(zip(keys, means.tolist(), strict=True))
 
-    def certificate(self, stage: int, cut: int = -1) -> Certificate:
+    def certificate(self, stage: int, cut: int = -1, regime: int | None = None) -> Certificate:
         """The sum-of-squares identities that prove `cuts(stage)[cut]`, derived afresh."""
         from momentddp.relaxation.certificate import certify
 
-        run = self._run()
-        cuts = run.training.values[checks.stage(stage, self.model.horizon)].cuts
+        if self.model.graph.average or (self.model.risks and self.model.noises):
+            raise ModelError(
+                "A cut under a risk measure or an average cost has no identity of its own to show: "
+                "it is made from those of several subproblems."
+            )
+        run, node = self._run(), self._node(stage, regime)
+        cuts = run.training.values[node].cuts
         if not isinstance(cut, int | np.integer) or not -len(cuts) <= cut < len(cuts):
             raise ModelError(f"Stage {stage} has the cuts 0..{len(cuts) - 1}, and no cut {cut!r}.")
         values = [run.training.all_cuts(node) for node in range(len(run.graph))]
         relaxation = run.stage_solver.relaxation
-        return certify(relaxation, stage, cuts[cut], values, self.cuts(stage)[cut])
+        return certify(relaxation, node, cuts[cut], values, self.cuts(stage, regime)[cut])
 
     def minimizers(self, stage: int = 0, at: Any = None) -> pd.DataFrame:
         """Every best decision of a stage, read from a flat moment matrix and then checked.
@@ -188,23 +208,17 @@ class Result(BaseResult):
         Where it finds no move, arrays get NaN and a lone state raises `SolverError`, unless
         `errors` is "nan" or "raise".
         """
-        from momentddp.ddp.simulating import decide
-
-        model, run, ahead = self.model, self._run(), checks.count(lookahead, "`lookahead`")
+        run = self._run()
+        model, policy = run.model, run.policy(self._depth(lookahead))
 
         def choose(states: Array, noise: Array) -> tuple[Array, Array]:
-            controls, found = (
-                np.zeros((len(states), len(model.controls))),
-                np.ones(len(states), bool),
-            )
-            symbols = [*(state.symbol for state in model.states), *model.noise_symbols]
-            for i, point in enumerate(np.hstack([states, noise])):
-                known = {s: x for s, x in zip(symbols, point, strict=True) if not np.isnan(x)}
-                try:
-                    controls[i] = list(decide(run, stage, known, ahead).values())
-                except SolverError:
-                    found[i] = False
-            return controls, found
+            controls, found = np.zeros((len(states), len(model.controls))), []
+            for i, regime in enumerate(regimes_of(model, noise).tolist()):
+                state = checked_state(model, states[i])
+                decision = policy.decide(run.graph.node(stage, regime), state, noise[i])
+                controls[i] = decision.controls
+                found.append(np.isfinite(decision.value))
+            return controls, np.array(found, bool)
 
         return decisions(model, stage, at, choose, errors, "raise")
 
@@ -217,18 +231,19 @@ class Result(BaseResult):
         lookahead: int = 1,
         noise: Any = None,
         executor: Any = None,
+        stages: int | None = None,
     ) -> Simulation:
         """Run the policy on the true model, planning `lookahead` stages at a time.
 
-        `initial` replaces states' starts, by name, with numbers or laws. `noise` replaces the
-        draws of a noise, by name, with a recorded series.
+        `initial` replaces the start of states, with numbers or laws, and of the regime, by name.
+        `noise` replaces the draws of a noise or the regime, by name: with a recorded series, an
+        array of paths × stages, or another law. `stages` is for an infinite horizon.
         """
         from momentddp.ddp.simulating import simulate
 
-        lookahead = checks.count(lookahead, "`lookahead`")
-        return simulate(
-            self._run(executor), n, checks.count(seed, "`seed`", 0), initial, lookahead, noise
-        )
+        seed, depth = checks.count(seed, "`seed`", 0), self._depth(lookahead)
+        stages = None if stages is None else checks.count(stages, "`stages`")
+        return simulate(self._run(executor), n, seed, initial, depth, noise, stages)
 
     def plot_values(
         self, stages: Any = None, *, state: Any = None, at: Any = None, grid: Any = None
@@ -316,8 +331,32 @@ class Result(BaseResult):
         assert training.estimate is not None
         return training.estimate
 
-    def _symbolic(self, stage: int, rows: Array) -> list[sympy.Expr]:
-        value = self.cost_to_go(stage)
+    def _node(self, stage: int, regime: int | None) -> int:
+        regime = None if regime is None else checks.count(regime, "`regime`", 0)
+        return int(node_of(unrolled(self.model), stage, regime))
+
+    def _located(self, stage: int, at: Any) -> tuple[Indices, Array]:
+        nodes, points = nodes_and_states(unrolled(self.model), stage, at)
+        for state, column in zip(self.model.states, np.moveaxis(points, -1, 0), strict=True):
+            room = 1e-8 * (state.upper - state.lower) + 1e-14 * abs(state.upper)
+            for wrong in column[(column < state.lower - room) | (column > state.upper + room)]:
+                raise ModelError(
+                    f"{state.name} = {wrong:g} is outside its bounds [{state.lower:g}, "
+                    f"{state.upper:g}], where the cuts prove nothing."
+                )
+        return nodes, points
+
+    def _depth(self, lookahead: Any) -> int:
+        depth = checks.count(lookahead, "`lookahead`")
+        if depth > 1 and (self.model.chain or self.model.risks):
+            raise ModelError(
+                "A `lookahead` above 1 plans on one forecast, which takes no regimes and no risk "
+                "measure into account. Leave it at 1, and solve to a smaller `tol`."
+            )
+        return depth
+
+    def _symbolic(self, rows: Array) -> list[sympy.Expr]:
+        value = self._training.values[0]
         scaled = [
             (state.symbol - sympy.Rational(center)) / sympy.Rational(radius)
             for state, center, radius in zip(
@@ -328,12 +367,12 @@ class Result(BaseResult):
 
     def _run(self, executor: Any = None) -> Run[MomentSolver]:
         """A run on a copy of the training state, so that nothing changes this result."""
-        training = self._training.copy()
+        training, model = self._training.copy(), unrolled(self.model)
         if self._stage_solver is None:
-            compiler = Compiler(self.model)
+            compiler = Compiler(model)
             stages = compiler.stages(training.cells)
             if stages is None:
-                raise explain(self.model, self._degrees, None)
+                raise explain(model, self._degrees, None)
             relaxation = Relaxation(compiler, stages, self._degrees)
             for split in training.splits:
                 relaxation.halve(*split)
@@ -341,7 +380,13 @@ class Result(BaseResult):
         solver = self._stage_solver.afresh()
         if not training.values[0].alike(solver.relaxation.cost_to_go(training.values[0].cuts)):
             training = training.converted(TrainingState.first(solver.relaxation.first_cuts()))
-        return Run(self.model, solver, training, self._options, executor=checked_executor(executor))
+        return Run(
+            solver.relaxation.model,
+            solver,
+            training,
+            self._options,
+            executor=checked_executor(executor),
+        )
 
 
 def restore(saved: Archive) -> Result:
@@ -351,6 +396,6 @@ def restore(saved: Archive) -> Result:
         saved.arrays["exponents"]
     ) * len(degrees.cliques):
         raise ValueError("the relaxation does not match the model")
-    training = saving.unflatten(degrees, (model.horizon or 0) + 1, meta, saved.arrays)
+    training = saving.unflatten(degrees, len(model.graph), meta, saved.arrays)
     options = Options(**meta["setup"], atol=meta.get("atol"))
     return Result(model, degrees, options, training, str(meta["status"]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -19,6 +19,7 @@ from polynomials import Array
 
 NEGLIGIBLE = 0.01  # the share of its terms below which a cost's tolerance stops shrinking
 
+Solved = Mapping[int, StageSolution | None]  # by node
 Solving = TypeVar("Solving", bound=StageSolver)
 
 
@@ -56,7 +57,7 @@ class Run(Generic[Solving]):
         self.training, self.options, self.tol = training, options, options.tol
         self.budget = stage_solver.budget = Budget(deadline, executor)
         self.budget.counts = training.counts
-        self.budget.accuracy = lambda: 0.02 * self.allowed / self.graph.stages
+        self.budget.accuracy = lambda: 0.02 * self.allowed / self.graph.length
         self.laws = [state.initial for state in model.states]
         self.checked = False  # whether the costless relaxation has been tried
         self.size = 0.0  # of the cost's terms along the policy's paths, once that is known
@@ -102,14 +103,18 @@ class Run(Generic[Solving]):
     def resolution(self) -> float:
         """A gap that the solver's own errors, over all the stages, would explain."""
         losses = self.budget.losses
-        return 4 * self.graph.stages * (float(np.nanmedian(losses)) if losses else 0.0)
+        return 4 * self.graph.length * (float(np.nanmedian(losses)) if losses else 0.0)
 
     # Cuts
 
     def update_bound(self) -> None:
+        if self.graph.average:  # whose values are only relative
+            return
         split = self.options.method == "auto"  # the others report the best single cut, as published
-        mean = certified_mean(self.training.values[self.graph.root], self.laws, split)
-        self.training.bound, most = max(self.bound, mean), self.stage_solver.ceiling
+        self.raise_bound(certified_mean(self.training.values[self.graph.root], self.laws, split))
+
+    def raise_bound(self, proven: float) -> None:
+        self.training.bound, most = max(self.bound, proven), self.stage_solver.ceiling
         if self.bound > most + 1e-9 * (abs(most) + self.stage_solver.spread):
             raise Infeasible
 
@@ -122,24 +127,44 @@ class Run(Generic[Solving]):
             for node in self.graph.at(stage)
         }
         for index, moments in enumerate(incoming):
-            self.add_cuts({node: own[index] for node, own in solved.items()}, moments)
+            self.add_cuts(stage, {node: own[index] for node, own in solved.items()}, moments)
         return solved
 
-    def add_cuts(self, solved: dict[int, StageSolution | None], incoming: Array) -> None:
-        """From the subproblems of one stage, all solved under the same moments."""
-        for node, solution in solved.items():
-            if solution is not None:
-                cut = averaged(solution.probabilities, solution.cuts, self.stage_solver.rounding)
-                self.training.add_cut(node, cut)
+    def add_cuts(self, stage: int, solved: Solved, incoming: Array) -> None:
+        for node, cut in self.cuts_of(stage, solved, incoming).items():
+            self.training.add_cut(node, cut)
 
-    def cut_off(self, states: Array, last: int) -> bool:
-        """Cut off a path's dead end at stage `last`, and the states that had to lead there.
+    def cuts_of(self, stage: int, solved: Solved, incoming: Array) -> dict[int, Array]:
+        """A cut for each node whose subproblems have all been solved, under the same moments."""
+        graph, cuts = self.graph, {}
+        for node in graph.valued_at(stage):
+            edges = graph.subproblems(node)
+            found = [(chance, own) for later, chance in edges if (own := solved.get(later))]
+            if len(found) == len(edges):
+                cuts[node] = averaged(
+                    np.concatenate([chance * own.probabilities for chance, own in found]),
+                    np.vstack([own.cuts for _, own in found]),
+                    self.stage_solver.rounding,
+                    graph.risk(node),
+                    incoming,
+                )
+        return cuts
+
+    def cut_off(self, states: Array, nodes: Sequence[int]) -> bool:
+        """Cut off the dead end at a path's last node, and the states that had to lead there.
 
         Returns whether any feasibility cut was found.
         """
-        for node in range(last, -1, -1):
-            cut = self.stage_solver.feasibility_cut(node, self.training.values, states[node])
-            if cut is None:
-                return node < last
-            self.training.add_feasibility_cut(node, cut)
+        graph = self.graph
+        for t in reversed(range(len(nodes))):
+            # Any regime that could have come may be the one without a move.
+            start, found = graph.after(nodes[t - 1]) if t else graph.root, False
+            for node, _ in graph.subproblems(start):
+                cut = self.stage_solver.feasibility_cut(node, self.training.values, states[t])
+                found |= cut is not None
+                for owner in graph.valued_at(graph.stage(node)):
+                    if cut is not None and node in dict(graph.subproblems(owner)):
+                        self.training.add_feasibility_cut(owner, cut)
+            if not found:
+                return t < len(nodes) - 1
         raise Infeasible(states[0])

@@ -21,10 +21,13 @@ from momentddp.ddp.run import Iterations, Progress, Run
 from momentddp.ddp.stopping import BATCH, Trend, Trial, Trials, contradicted, converged, record
 from momentddp.ddp.training import Obstacle
 from momentddp.policy.lookahead import LookAhead
-from polynomials import Array
+from momentddp.reductions.unroll import nodes_of
+from momentddp.relaxation.cuts import values_along
+from polynomials import Array, Indices
 
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
+SETTLED = 8  # iterations without residuals, after which a run that has no gap ends
 EXPLORATIONS = 10  # passes of the published algorithm, at most, before a run may stall
 
 
@@ -32,6 +35,8 @@ EXPLORATIONS = 10  # passes of the published algorithm, at most, before a run ma
 class Path:
     """`targets[t]` is the policy's value at `states[t]`; `dead_end` is the stage without a move."""
 
+    nodes: list[int]  # the subproblems met
+    starts: Indices  # the nodes whose values the states have
     states: Array
     residuals: Array
     targets: Array
@@ -41,8 +46,9 @@ class Path:
 def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
     training = run.training
     relaxed = training.latest.relaxed_cost
-    if np.isnan(relaxed) or np.isnan(training.moments[0, 0]):
+    if np.isnan(relaxed) or np.isnan(training.moments).all():
         relaxed = relax_horizon(run)
+        relaxed = np.nan if run.graph.risks else relaxed  # which that relaxation leaves out
         yield Progress(np.nan, relaxed)
         survey(run)
     trials, trend, refiner = (
@@ -53,11 +59,11 @@ def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
 
     def progress(evaluation: Evaluation, status: str | None = None) -> Progress:
         record(run, evaluation)
-        return Progress(run.gap(evaluation.cost), relaxed, evaluation.cost, status)
+        return Progress(run.gap(evaluation.reported), relaxed, evaluation.reported, status)
 
     for iteration in count(len(training.history)):
         stalling = bool(trend.costs) and trend.stalled
-        if stalling and trend.exact and _explore(run, trend.costs[-1]):
+        if stalling and trend.exact and run.graph.is_chain and _explore(run, trend.costs[-1]):
             stalling = False
             trend.forget()
         batch = trials.step(quick=run.stage_solver.linear or not trend.loose, decisive=stalling)
@@ -69,6 +75,10 @@ def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
                 yield progress(trial.evaluation, "converged")
         paths = _worst_paths(trials.current.policy, batch, trials.rng)
         latest = trials.latest(min(trend.idle, trend.slow))  # stalled policies differ little
+        if latest.steers_only and (
+            stalling or run.closes(trials.latest(SETTLED).cost) and len(trend.costs) >= SETTLED
+        ):
+            yield progress(latest, "stalled")
         if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
             last = progress(latest, "stalled")
             if training.obstacle == Obstacle("relaxation") and _policy_at_fault(
@@ -77,7 +87,11 @@ def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
                 training.obstacle = Obstacle("policy")
             yield last
 
-        excluded = [run.cut_off(p.states, p.dead_end) for p in paths if p.dead_end is not None]
+        excluded = [
+            run.cut_off(p.states, p.nodes[: p.dead_end + 1])
+            for p in paths
+            if p.dead_end is not None
+        ]
         refine = trend.loose and not refiner.leads
         gain = backward(run, paths, MIXINGS[iteration % 2], refine)
         run.update_bound()
@@ -107,8 +121,9 @@ def backward(run: Run[MomentSolver], paths: list[Path], mixing: float, refine: b
     ahead = np.cumsum(np.maximum(residuals, 0)[:, ::-1], axis=1)[:, ::-1]
     gains = np.zeros(len(paths))
     degree = 1 if relaxation.linear else None  # this is then SDDP, whose affine cuts are exact
-    for t in range(relaxation.last, -1, -1):
-        weight = run.model.discount**t
+    graph, length = run.graph, residuals.shape[1]
+    for t in reversed(range(length if graph.cyclic else relaxation.last + 1)):
+        weight, stage = graph.discount**t, t % graph.stages if graph.cyclic else t
         wanted = {
             path.states[t].tobytes(): i
             for i, path in enumerate(paths)
@@ -119,19 +134,23 @@ def backward(run: Run[MomentSolver], paths: list[Path], mixing: float, refine: b
             continue
         chosen = list(wanted.values())
         states = np.array([paths[i].states[t] for i in chosen])
-        before = training.values[t](states)
-        solved = run.cut_at(t, list(relaxation.moments_at(states)), mixing, degree=degree)[t]
-        after = training.values[t](states)
+        starts = np.array([paths[i].starts[t] for i in chosen])
+        before = values_along(training.values, starts, states)
+        solved = run.cut_at(stage, list(relaxation.moments_at(states)), mixing, degree=degree)
+        after = values_along(training.values, starts, states)
         gains[chosen] = np.maximum(gains[chosen], weight * (after - before))
         left = weight * (np.array([paths[i].targets[t] for i in chosen]) - after)
         if (
             refine
             and not relaxation.linear
-            and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / run.graph.stages
+            and left.max() > max(small, 0.5 * ahead[chosen, 0].min()) / length
         ):
-            refine_branches(run, t, solved[int(left.argmax())])
-        if t:  # the bound rests on all of the first stage's cuts
-            training.select(t, states, 0.01 * small / (run.graph.stages * max(weight, 1e-12)))
+            for node, _ in graph.subproblems(starts[left.argmax()]):
+                refine_branches(run, node, solved[node][left.argmax()])
+        margin = 0.01 * small / (graph.length * (1 if graph.cyclic else max(weight, 1e-12)))
+        for node in graph.valued_at(stage):
+            if node != graph.root or graph.cyclic:  # the bound rests on all of the root's cuts
+                training.select(node, states, margin)
     return float(gains.mean())
 
 
@@ -140,13 +159,16 @@ def _worst_paths(policy: LookAhead, evaluation: Evaluation, rng: np.random.Gener
     shares = evaluation.weights * np.maximum(evaluation.residuals.sum(axis=1), 0)
     chosen = np.argsort(-shares / rng.exponential(size=len(shares)), kind="stable")[:BATCH]
     model, trajectories, dead_ends = policy.model, evaluation.paths, evaluation.dead_ends
-    discounts = np.maximum(model.discount ** np.arange(len(policy.values) - 1), 1e-300)
+    graph, nodes = policy.graph, nodes_of(model, trajectories.noise)
+    discounts = np.maximum(model.discount ** np.arange(nodes.shape[1]), 1e-300)
     paths = []
     for i in np.sort(chosen):
-        states, residuals = trajectories.states[i], evaluation.residuals[i]
-        below = [value(state) for value, state in zip(policy.values, states[:-1], strict=False)]
+        states, residuals, own = trajectories.states[i], evaluation.residuals[i], nodes[i].tolist()
+        starts = graph.starts(nodes[i])
+        below = values_along(policy.values, starts[:-1], states[:-1])
         targets = np.r_[below + residuals / discounts, model.sense * trajectories.costs[i, -1]]
-        paths.append(Path(states, residuals, targets, None if dead_ends[i] < 0 else dead_ends[i]))
+        dead_end = None if dead_ends[i] < 0 else dead_ends[i]
+        paths.append(Path(own, starts, states, residuals, targets, dead_end))
     return paths
 
 
@@ -162,15 +184,15 @@ def _explore(run: Run[MomentSolver], cost: float) -> bool:
 
 
 def _reinstate(run: Run[MomentSolver], trial: Trial) -> bool:
-    """Go back to a trial's policy. The first stage's cuts, which give the bound, all stay."""
+    """Go back to a trial's policy. The root's cuts all stay, unless the policy uses them."""
     training, values = run.training, trial.policy.values
     if any(
         old.feasibility_cuts is not new.feasibility_cuts
         for old, new in zip(values, training.values, strict=True)
     ):
         return False
-    for t in range(1, len(values)):
-        if training.values[t] is not values[t]:
+    for t in range(len(values)):
+        if training.values[t] is not values[t] and (t != run.graph.root or run.graph.cyclic):
             training.retired[t] = training.all_cuts(t).cuts
             training.values[t] = replace(training.values[t], cuts=values[t].cuts)
     return True
@@ -181,7 +203,7 @@ def _policy_at_fault(run: Run[MomentSolver], paths: list[Path], best: Trial | No
     assert run.training.estimate is not None
     if best is not None and best.evaluation.cost < (run.training.estimate.cost + run.bound) / 2:
         return True
-    if any(noise.observed for noise in run.model.noises):
+    if not run.graph.is_chain or any(noise.observed for noise in run.model.noises):
         return False
     path = max(paths, key=lambda path: path.residuals.max())
     t, noise = int(path.residuals.argmax()), np.full(len(run.model.noise_symbols), np.nan)

@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from momentddp.ddp.bound import certified_mean
 from momentddp.ddp.diagnosis import explain
-from momentddp.ddp.evaluation import SMALL_TREE, Evaluation, Sample, policy_cost
+from momentddp.ddp.evaluation import (
+    FOCUS,
+    Evaluation,
+    Sample,
+    affordable,
+    path_length,
+    policy_cost,
+    policy_paths,
+)
 from momentddp.ddp.magnitudes import cost_size
 from momentddp.ddp.run import Infeasible, Run
-from momentddp.errors import ModelError, SolverError
-from momentddp.model import Model, checks
-from momentddp.policy.rollout import draw, rollout, start_laws
+from momentddp.ddp.stage_solver import averaged
+from momentddp.errors import ModelError
+from momentddp.model import Law
+from momentddp.model.graph import PolicyGraph
+from momentddp.model.risk import NEUTRAL
+from momentddp.policy.sampling import draw, start_laws, start_regime
 from momentddp.policy.variates import Effort
 from momentddp.reductions.numeric import by_name
+from momentddp.reductions.unroll import nodes_of
 from momentddp.results.simulation import Simulation
-from polynomials import Array
 
 OUTCOMES = 32  # of observed noise, up to which a state's control variate decides them all
 DEAD_ENDS = 8  # that one round learns from
@@ -26,26 +39,34 @@ LESSONS = 50  # rounds of feasibility cuts that a simulation may add
 
 
 def simulate(
-    run: Run, n: int, seed: int, initial: Any, lookahead: int, recorded: Any
+    run: Run, n: int, seed: int, initial: Any, lookahead: int, recorded: Any, stages: int | None
 ) -> Simulation:
-    model, rng = run.model, np.random.default_rng(seed)
-    laws = start_laws(model, initial)
-    scenarios = draw(model, n, rng, initial=initial, recorded=recorded)
-    sample = Sample(scenarios, np.ones(n), rng.integers(2**62, size=n))
+    model, graph, rng = run.model, run.graph, np.random.default_rng(seed)
     names = [symbol.name for symbol in model.noise_symbols]
     replayed = tuple(by_name({} if recorded is None else recorded, names, "noise"))
+    if stages is not None and not graph.cyclic:
+        raise ModelError(f"`stages` is for an infinite horizon, and this one has {graph.stages}.")
+    laws, chances = start_laws(model, initial), start_regime(model, initial)
+    if chances is not None and graph.chain is not None:
+        graph = replace(graph, chain=replace(graph.chain, initial=chances))
+    scenarios = draw(
+        model, n, rng, initial=initial, stages=stages, recorded=recorded, usual=path_length(graph)
+    )
+    n, length = len(scenarios.starts), scenarios.noise.shape[1]
+    sample = Sample(scenarios, np.ones(n), rng.integers(2**62, size=(n,)))
     # A recorded series follows no law, so neither the tree nor the bound says anything of it.
-    effort = None if replayed else Effort(OUTCOMES)
-    decisions = 0 if replayed else max(SMALL_TREE, 2 * n * run.graph.stages)
+    effort = None if replayed or graph.risks else Effort(OUTCOMES)
+    decisions = 0 if replayed else affordable(graph, max(n, FOCUS + 1))
     for _ in range(LESSONS):
         # A dead end teaches the policy a feasibility cut. All paths then start again, so that one
         # policy has made them all.
         policy = run.policy(lookahead)
+        policy.graph = graph
         found = policy_cost(run, policy, laws, sample, effort, decisions)
         if not _learn(run, found, initial is not None):
             break
     if np.isinf(found.cost):
-        first = found.dead_ends[found.dead_ends >= 0].min()
+        first = found.dead_ends[found.dead_ends >= 0].min(initial=length)
         warnings.warn(
             f"The policy found no feasible move at stage {first} on some "
             "paths, whose cost is infinite. Raise lookahead or the order. If a constraint is not "
@@ -53,22 +74,39 @@ def simulate(
             stacklevel=3,
         )
     if initial is not None:
-        run.training.bound = certified_mean(run.training.values[0], laws)
+        run.training.bound = _bound_from(run, graph, laws)
     run.size = cost_size(run.stage_solver.numeric, found.paths, found.weights)
-    bound = np.nan if replayed else model.sense * run.bound
-    facts: dict[str, Any] = {
-        "floor": run.floor(found.cost),
-        "certified": True,
-        "replayed": replayed,
-    }
+    bound, cost = np.nan if replayed else model.sense * run.bound, model.sense * found.cost + 0.0
+    paths = policy_paths(policy, scenarios, np.inf) if found.exact else found.paths
+    simulation = partial(
+        Simulation,
+        model.unrolled_from or model,
+        paths,
+        bound,
+        floor=run.floor(found.cost),
+        certified=True,
+        replayed=replayed,
+    )
     if found.exact:
-        paths = rollout(run.stage_solver.numeric, policy, scenarios)
-        return Simulation(model, paths, bound, expected=model.sense * found.cost + 0.0, **facts)
-    totals = np.where(found.paths.failed_at < 0, found.paths.totals(model), 0)
-    luck = totals - model.sense * found.costs
-    if replayed and not np.ptp(scenarios.starts, axis=0).any():
-        luck = np.zeros(n)  # and not rounding errors
-    return Simulation(model, found.paths, bound, luck, **facts)
+        return simulation(risk=cost) if graph.risks else simulation(expected=cost)
+    if graph.risks or (replayed and (graph.cyclic or not np.ptp(scenarios.starts, axis=0).any())):
+        return simulation()
+    totals = np.where(paths.failed_at < 0, paths.totals(model), 0) / (
+        length if graph.average else 1
+    )
+    return simulation(totals - model.sense * found.costs)
+
+
+def _bound_from(run: Run, graph: PolicyGraph, laws: list[Law]) -> float:
+    """From another start. An average cost's holds in every regime that the first could reach."""
+    values, edges = run.training.values, graph.subproblems(graph.root)
+    if graph.average:
+        return run.bound if all(node in run.graph.reachable for node, _ in edges) else np.nan
+    if edges == run.graph.subproblems(graph.root):
+        return certified_mean(values[graph.root], laws)
+    means = np.array([[certified_mean(values[node], laws)] for node, _ in edges])
+    chances = np.array([chance for _, chance in edges])
+    return float(averaged(chances, means, run.stage_solver.rounding, NEUTRAL, np.ones(1))[0])
 
 
 def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
@@ -77,52 +115,12 @@ def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
     ends = {found.paths.states[i, found.dead_ends[i]].tobytes(): i for i in stuck}
     try:
         chosen = list(ends.values())[:DEAD_ENDS]
-        learned = [run.cut_off(found.paths.states[i], found.dead_ends[i]) for i in chosen]
+        nodes, states = nodes_of(run.model, found.paths.noise), found.paths.states
+        learned = [
+            run.cut_off(states[i], nodes[i, : found.dead_ends[i] + 1].tolist()) for i in chosen
+        ]
         return any(learned)
     except Infeasible as proof:
         raise explain(
             run.model, run.stage_solver.relaxation.degrees, proof.start, moved_start
         ) from None
-
-
-def situation(model: Model, stage: Any, at: Any) -> tuple[int, Array, Array]:
-    """A stage, with the states and the noise (NaN if unobserved) from the user's dict."""
-    if checks.stage(stage, model.horizon) == model.horizon:
-        raise ModelError(f"Nothing is decided at stage {stage}, which is the final state.")
-    seen = [symbol.name for noise in model.noises if noise.observed for symbol in noise.symbols]
-    names = [state.name for state in model.states] + seen
-    fixed = {
-        s.name: s.initial.support[0]
-        for s in model.states
-        if stage == 0 and np.ptp(s.initial.support) == 0
-    }
-    for noise in model.noises:
-        low, high = (np.ravel(end) for end in noise.laws[stage].support)
-        fixed |= {s.name: a for s, a, b in zip(noise.symbols, low, high, strict=True) if a == b}
-    given = fixed | by_name({} if at is None else at, names, "state or observed noise")
-    for name in names:
-        if name not in given:
-            raise ModelError(
-                f"The decision at stage {stage} depends on '{name}'. Give its value in `at`."
-            )
-    states = {
-        state.name: checks.number(given[state.name], f"'{state.name}'") for state in model.states
-    }
-    state = np.array([law.support[0] for law in start_laws(model, states)])
-    values = [
-        checks.number(given[s.name], f"'{s.name}'") if s.name in seen else np.nan
-        for s in model.noise_symbols
-    ]
-    return stage, state, np.array(values)
-
-
-def decide(run: Run, stage: int, at: Any, lookahead: int) -> dict[str, float]:
-    decision = run.policy(lookahead).decide(*situation(run.model, stage, at))
-    if np.isinf(decision.value):
-        raise SolverError(
-            f"The policy found no feasible move at stage {stage} from {at}; there may be none."
-        )
-    return {
-        control.name: float(value)
-        for control, value in zip(run.model.controls, decision.controls, strict=True)
-    }

@@ -10,6 +10,7 @@ import numpy as np
 
 from momentddp.errors import MomentDDPError
 from momentddp.model.graph import PolicyGraph
+from momentddp.model.risk import AVaR
 from momentddp.policy.lookahead import LookAhead
 from momentddp.reductions.numeric import Numeric
 from momentddp.relaxation.cuts import CostToGo
@@ -84,8 +85,16 @@ class StageSolver(Protocol):
     def policy(self, values: Sequence[CostToGo], depth: int = 1) -> LookAhead: ...
 
 
-def averaged(probabilities: Array, cuts: Array, rounding: float) -> Array:
-    """A mean of the outcomes' cuts is a cut. This is the one place where they are averaged."""
-    cut = probabilities @ cuts
-    cut[0] -= (rounding + len(cuts) * EPSILON) * (probabilities @ np.abs(cuts)).sum()
+def averaged(
+    probabilities: Array, cuts: Array, rounding: float, risk: AVaR, incoming: Array
+) -> Array:
+    """A mean of the outcomes' cuts is a cut. This is the one place where they are averaged.
+
+    A risk measure weighs them as it does their values under the incoming moments.
+    """
+    rounding, sizes = rounding + len(cuts) * EPSILON, np.abs(cuts).sum(axis=1)
+    chances = risk.adjusted(probabilities, cuts @ incoming)
+    cut = chances @ cuts
+    # Adjusted chances are differences, so their errors are not relative to themselves.
+    cut[0] -= rounding * (chances @ sizes + 4 * sizes.sum() * (not risk.neutral))
     return cut

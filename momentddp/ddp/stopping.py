@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from momentddp.ddp.evaluation import SMALL_TREE, Evaluation, Sample, policy_cost
+from momentddp.ddp.evaluation import Evaluation, Sample, affordable, path_length, policy_cost
 from momentddp.ddp.magnitudes import cost_size, wide_variables
 from momentddp.ddp.run import Run
 from momentddp.ddp.training import Estimate, Obstacle
 from momentddp.policy.lookahead import LookAhead
-from momentddp.policy.rollout import Trajectories, draw, rollout
+from momentddp.policy.rollout import Trajectories, rollout
+from momentddp.policy.sampling import draw
 from momentddp.policy.scenarios import whole_tree, with_rare_outcomes
 from momentddp.policy.variates import Effort
 from momentddp.results.simulation import beats
@@ -56,7 +57,7 @@ class Trials:
         policy = self._fresh().policy
         if policy.plant.smooth:  # its nodes share one run of IPOPT
             self._effort = replace(self._effort, nodes=MORE_NODES)
-        parts = [self._batch(policy, True, self._affordable(paths))]
+        parts = [self._batch(policy, True, affordable(self.run.graph, paths))]
         while not parts[-1].exact and len(parts) * BATCH < paths:
             parts.append(self._batch(policy, True, 0))
         return Evaluation.pooled(parts)
@@ -73,7 +74,7 @@ class Trials:
             self.current = self._fresh()
         decisive = decisive or (bool(self._batches) and run.closes(self._batches[-1].cost))
         batch = self._batch(
-            self.current.policy, quick, self._affordable(HYPERCUBE if decisive else BATCH)
+            self.current.policy, quick, affordable(self.run.graph, HYPERCUBE if decisive else BATCH)
         )
         self.current.batches.append(batch)
         self._batches = [*self._batches[-HYPERCUBE // BATCH :], batch]
@@ -100,10 +101,11 @@ class Trials:
         run, batches = self.run, (self._batches[-1], self.latest(SCREENING // BATCH))
         if any(run.closes(batch.cost, -MARGIN * batch.stderr) for batch in batches):
             return False
-        return whole_tree(run.model, run.laws, self._affordable(HYPERCUBE)) is None
+        tree = whole_tree(run.model, run.laws, affordable(run.graph, HYPERCUBE))
+        return tree is None and not run.graph.risks
 
     def _holds(self) -> bool:
-        if not self.current.batches or self.current.batches[-1].exact:
+        if not self.current.batches or self.current.batches[-1].exact or self.run.graph.risks:
             return False
         own, latest = self.current.evaluation, self.latest(SCREENING // BATCH)
         if len(own.costs) >= self._patience:
@@ -112,14 +114,11 @@ class Trials:
         screened = len(latest.costs) >= SCREENING and self.run.closes(latest.cost)
         return (screened or len(own.costs) > BATCH) and self.run.closes(own.cost)
 
-    def _affordable(self, paths: int) -> int:
-        """Decisions; a sampled stage takes about two."""
-        least = SMALL_TREE if paths > BATCH else SMALL_TREE // 10
-        return max(least, 2 * paths * self.run.graph.stages)
-
     def _batch(self, policy: LookAhead, quick: bool, decisions: int) -> Evaluation:
         if not self._left:  # consecutive batches share one Latin hypercube
-            drawn = with_rare_outcomes(self.run.model, HYPERCUBE, self.rng)
+            drawn = with_rare_outcomes(
+                self.run.model, HYPERCUBE, path_length(self.run.graph), self.rng
+            )
             sample = Sample(*drawn, self.rng.integers(2**62, size=HYPERCUBE))
             self._left = [sample[i : i + BATCH] for i in range(0, HYPERCUBE, BATCH)]
         effort = replace(self._effort, quick=quick)
@@ -128,13 +127,14 @@ class Trials:
 
 def converged(run: Run, evaluation: Evaluation) -> bool:
     """An estimate below the bound counts against itself, as much as one above."""
-    enough = evaluation.exact or len(evaluation.costs) >= EVIDENCE
+    enough = evaluation.exact or (len(evaluation.costs) >= EVIDENCE and not evaluation.steers_only)
     closed = run.closes(evaluation.cost, MARGIN * evaluation.stderr)
     return enough and closed and not contradicted(run, evaluation)
 
 
 def contradicted(run: Run, evaluation: Evaluation) -> bool:
-    size = max(run.size, float(np.nansum(np.abs(evaluation.paths.costs), axis=1).max()))
+    paid = np.nansum(np.abs(evaluation.paths.costs), axis=1).max()
+    size = max(run.size, paid / path_length(run.graph) if run.graph.average else paid)
     return evaluation.exact and beats(evaluation.cost, run.bound, 1, size)
 
 
@@ -143,11 +143,13 @@ def record(run: Run, evaluation: Evaluation) -> None:
     numeric, cost, paths = run.stage_solver.numeric, evaluation.cost, evaluation.paths
     run.size = cost_size(numeric, paths, evaluation.weights)
     count = 0 if evaluation.exact else len(evaluation.costs)
-    run.training.estimate = Estimate(cost, evaluation.stderr, count, run.floor(cost))
+    run.training.estimate = Estimate(evaluation.reported, evaluation.stderr, count, run.floor(cost))
     if contradicted(run, evaluation):
         run.training.obstacle = Obstacle("contradiction")
     elif np.isinf(cost):
         run.training.obstacle = Obstacle("dead end")
+    elif evaluation.steers_only:
+        run.training.obstacle = Obstacle("risk")
     elif not evaluation.exact and cost - MARGIN * evaluation.stderr < run.bound:
         run.training.obstacle = Obstacle("sample")
     else:
@@ -157,7 +159,7 @@ def record(run: Run, evaluation: Evaluation) -> None:
 def measure(run: Run, relaxed: float) -> None:
     """For the methods that follow no policy, glimpse it: for `atol`, and for wide variables."""
     policy = run.policy()
-    stages = min(run.graph.stages, GLIMPSE)
+    stages = min(path_length(run.graph), GLIMPSE)
     scenarios = draw(run.model, BATCH, np.random.default_rng(0), stages=stages)
     paths = rollout(run.stage_solver.numeric, policy, scenarios)
     run.size = cost_size(run.stage_solver.numeric, paths, np.ones(BATCH))
@@ -166,7 +168,7 @@ def measure(run: Run, relaxed: float) -> None:
 
 def _obstacle(run: Run, cost: float, paths: Trajectories) -> Obstacle:
     solver, gap = run.stage_solver, abs(cost - run.bound)
-    precision = max(run.resolution, 1e-7 * run.graph.stages * solver.spread)
+    precision = max(run.resolution, 1e-7 * run.graph.length * solver.spread)
     if gap <= precision or abs(run.gap(cost)) < 1e-5:
         return Obstacle("accuracy", tuple(wide_variables(run.stage_solver.numeric, paths)))
     return Obstacle("linear" if solver.linear else "relaxation")

@@ -48,6 +48,8 @@ ADVICE = {
     "dead end": "The policy meets a state without a feasible move, and the model may be "
     "infeasible. If it is not, try a longer lookahead, or state the constraints a stage earlier.",
     "sample": "The sampled paths vary too much to tell the gap. Simulate more, or widen tol.",
+    "risk": "There is no gap to report: no sample measures a nested risk, and the policy meets too "
+    "many states to evaluate it exactly. `resume` goes on with the passes.",
     "accuracy": "The gap is near the solver's accuracy. Widen tol or atol, tighten the "
     "variables' bounds, or try another solver.",
 }
@@ -60,11 +62,13 @@ def side(model: Model) -> str:
 def findings(result: Reported, simulation: Simulation | None = None) -> list[tuple[str, str, str]]:
     """Rows of a name, a value and what it means."""
     better, wrong = ("cost less", "below") if result.model.sense > 0 else ("earn more", "above")
+    graph = result.model.graph
+    claim = "have a better nested risk" if graph.risks else f"{better} on average"
     rows = [
         (
             f"Certified {side(result.model)} bound",
             f"{result.bound:.9g}",
-            f"proven: no policy can {better} on average",
+            f"proven: no policy can {claim}" + " per stage, in the long run" * graph.average,
         )
     ]
     if np.isfinite(result.relaxed_cost):
@@ -74,8 +78,10 @@ def findings(result: Reported, simulation: Simulation | None = None) -> list[tup
     if simulation is not None:
         figure, basis, notes = describe(simulation)
         rows.append(("Policy cost", figure, ". ".join([f"on the true model: {basis}", *notes])))
-        cost, gap = simulation.mean, simulation.gap
-    elif estimate is not None:
+        cost, gap = simulation.objective, simulation.gap
+        if simulation.risk is not None:
+            rows.append(("Policy's nested risk", f"{cost:.9g}", "on the true model: exact"))
+    elif estimate is not None and not np.isnan(estimate.cost):
         cost, gap = result.cost, result.gap
         figure, basis = f"{cost:.9g}", "exact"
         if np.isinf(cost):
@@ -83,7 +89,9 @@ def findings(result: Reported, simulation: Simulation | None = None) -> list[tup
         elif estimate.paths:
             figure += f" ± {estimate.stderr:.2g}"
             basis = f"statistical, {estimate.paths:.0f} paths"
-        rows.append(("Policy cost", figure, f"on the true model: {basis}"))
+            basis += ", extrapolated beyond their end" * graph.cyclic
+        name = "Policy's nested risk" if graph.risks else "Policy cost"
+        rows.append((name, figure, f"on the true model: {basis}"))
     else:
         return rows
     if np.isfinite(gap):
@@ -145,7 +153,7 @@ def _advice(result: Reported, tighten: str) -> str:
             f"The bounds of {names} are far wider than the policy needs, which limits the "
             "solver's accuracy: narrow them."
         )
-    if result.status != "stalled":
+    if result.status != "stalled" and cause != "risk":
         return "`resume` goes on from here."
     if result.method != "auto" and cause != "accuracy":
         return "It is short of the relaxation's optimum: try method='auto', or another solver."

@@ -19,7 +19,8 @@ from momentddp.grid.stage import arrange
 from momentddp.io import archive
 from momentddp.model import Model, checks
 from momentddp.policy.feasibility import FEASIBILITY, finish, repaired
-from momentddp.policy.rollout import draw, rollout, start_laws
+from momentddp.policy.rollout import rollout
+from momentddp.policy.sampling import draw, start_laws
 from momentddp.reductions.numeric import Numeric, by_name, state_array, unobserved
 from momentddp.results.base import STATUSES, BaseResult
 from momentddp.results.decisions import decisions
@@ -33,14 +34,6 @@ if TYPE_CHECKING:
     from momentddp.io.atomic import PathLike
 
 STAGES = 1000  # that a simulation of an infinite horizon runs for, unless told
-
-
-class AverageSimulation(Simulation):
-    """A simulation whose costs are for one stage, on average."""
-
-    @cached_property
-    def costs(self) -> Array:
-        return self.trajectories.totals(self.model) / self.trajectories.controls.shape[1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,9 +127,7 @@ class GridResult(BaseResult):
 
         paths = rollout(self._numeric, act, scenarios)
         if model.horizon is None and model.discount == 1:
-            return AverageSimulation(
-                model, paths, np.nan if replayed else self.cost, replayed=replayed
-            )
+            return Simulation(model, paths, np.nan if replayed else self.cost, replayed=replayed)
         if model.horizon is None:
             ended, costs = paths.failed_at < 0, paths.costs.copy()
             last = paths.states[ended, -1][:, self._bellman.order]

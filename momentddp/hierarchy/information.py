@@ -13,7 +13,7 @@ import numpy as np
 from momentddp.errors import ModelError
 from momentddp.model import Law, Model, checks
 from momentddp.model.parts import Parameter
-from momentddp.policy.rollout import draw, start_laws
+from momentddp.policy.sampling import draw, start_laws
 from momentddp.reductions.numeric import by_name, parameter_table
 from polynomials import Array, Indices
 

@@ -14,7 +14,8 @@ from momentddp.hierarchy.kalman import Observer
 from momentddp.hierarchy.levels import Design, LowerLevel, SolveRecord, schedule
 from momentddp.hierarchy.stages import Stages
 from momentddp.model import Model
-from momentddp.policy.rollout import Scenarios, advance_planned, rollout
+from momentddp.policy.rollout import advance_planned, rollout
+from momentddp.policy.sampling import Scenarios
 from momentddp.reductions.numeric import Numeric
 from momentddp.results.progress import Report
 from polynomials import Array

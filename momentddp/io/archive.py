@@ -23,7 +23,7 @@ from momentddp.io import models
 from momentddp.io.atomic import PathLike, as_path, replacing
 from momentddp.model import Model
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 2**31  # of all members, unpacked
 MAX_JSON_BYTES = 2**27
 
@@ -60,9 +60,11 @@ def write(
     path: PathLike, kind: str, model: Model, meta: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """Replace the file at exactly `path`, or raise `DataError` and leave it as it was."""
+    # What a reader of format 1 gets right is still written in that format.
+    newer = model.chain or model.risks or model.period > 1 or (kind == "ddp" and not model.horizon)
     manifest = {
         "format": "momentddp",
-        "version": FORMAT,
+        "version": FORMAT if newer else 1,
         "kind": kind,
         "versions": versions(),
         "meta": dict(meta),
@@ -132,9 +134,9 @@ def _manifest(z: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     if manifest["version"] > FORMAT:
         raise DataError(
             f"{path} has format version {manifest['version']}, from a newer momentddp. This is "
-            f"momentddp {__version__}, which reads format {FORMAT}: upgrade it."
+            f"momentddp {__version__}, which reads formats up to {FORMAT}: upgrade it."
         )
-    if manifest["version"] != FORMAT:
+    if manifest["version"] not in range(1, FORMAT + 1):
         raise ValueError(f"there is no format version {manifest['version']}")
     return manifest
 

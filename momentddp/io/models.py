@@ -10,8 +10,8 @@ import sympy
 
 from momentddp.errors import DataError
 from momentddp.io import expressions
-from momentddp.model import Discrete, Law, Model, Normal, PerStage, Uniform, checks
-from momentddp.model.parts import Constraint, Noise
+from momentddp.model import AVaR, ByRegime, Discrete, Law, Model, Normal, PerStage, Uniform, checks
+from momentddp.model.parts import Constraint, Noise, Parameter
 from polynomials import Array
 
 MAX_SYMBOLS = 5_000
@@ -25,7 +25,7 @@ _LAWS: dict[str, Any] = {"Discrete": Discrete, "Normal": Normal, "Uniform": Unif
 def encode(model: Model) -> Json:
     """Raises `DataError` for a model that `decode` would refuse."""
     try:
-        data = _parts(model) | _formulas(model)
+        data = _parts(model) | _formulas(model) | _graph(model)
         _check_size(data)
     except (ValueError, RecursionError) as error:
         raise DataError(f"The model cannot be saved: {error}.") from None
@@ -59,9 +59,25 @@ def _parts(model: Model) -> Json:
             }
             for control in model.controls
         ],
-        "parameters": [{"name": p.name, "values": _per_stage(p.values)} for p in model.parameters],
+        "parameters": [_parameter(parameter) for parameter in model.parameters],
         "noises": [_noise(noise) for noise in model.noises],
     }
+
+
+def _graph(model: Model) -> Json:
+    """The keys of format 2, each only where a model needs it."""
+    data: Json = {"period": model.period} if model.period > 1 else {}
+    if chain := model.chain:
+        steady = (chain.transitions == chain.transitions[0]).all()
+        transitions = chain.transitions[0] if steady else chain.transitions
+        data["regime"] = {
+            "name": chain.name,
+            "transitions": transitions.tolist(),
+            "initial": chain.initial.tolist(),
+        }
+    if model.risks:
+        data["risk"] = [[measure.tail, measure.weight] for measure in model.risks]
+    return data
 
 
 def _formulas(model: Model) -> Json:
@@ -77,7 +93,7 @@ def _formulas(model: Model) -> Json:
 
 def decode(data: Json) -> Model:
     """Malformed data raises whichever of `ModelError`, `ValueError` or its like it meets first."""
-    model = Model(data["horizon"], discount=data["discount"])
+    model = Model(data["horizon"], discount=data["discount"], period=data.get("period", 1))
     _check_size(data)
     symbols = {entry["name"]: _read_symbol(entry) for entry in data["symbols"]}
 
@@ -90,17 +106,25 @@ def decode(data: Json) -> Model:
     for entry in data["controls"]:
         model.control(**entry | {"name": symbols[entry["name"]]})
     for entry in data["parameters"]:
-        model.parameter(symbols[entry["name"]], entry["values"])
+        symbol, regime = symbols[entry["name"]], data.get("regime")
+        if regime and regime["name"] == entry["name"]:
+            model.regime(symbol, regime["transitions"], initial=regime["initial"])
+        else:
+            model.parameter(
+                symbol, ByRegime(entry["values"]) if "regimes" in entry else entry["values"]
+            )
     for entry in data["noises"]:
-        laws = [_read_law(law) for law in entry["laws"]]
-        law = laws[0] if len(laws) == 1 else PerStage(laws)
+        laws, count = [_read_law(law) for law in entry["laws"]], entry.get("regimes", 1)
+        stages = [ByRegime(laws[i : i + count]) for i in range(0, len(laws), count)]
+        law = stages[0] if len(stages) == 1 else PerStage(stages)
         model.noise([symbols[name] for name in entry["names"]], law, observed=entry["observed"])
     for name, nodes in data["dynamics"].items():
         model.dynamics(symbols[name], formula(nodes))
     model.constraints = _read_constraints(data["constraints"], formula)
     model.terminal_constraints = _read_constraints(data["terminal_constraints"], formula)
     objective = {"minimize": model.minimize, "maximize": model.maximize}[data["sense"]]
-    objective(formula(data["stage_cost"]), terminal=formula(data["terminal_cost"]))
+    risk = PerStage([AVaR(*pair) for pair in data["risk"]]) if "risk" in data else None
+    objective(formula(data["stage_cost"]), terminal=formula(data["terminal_cost"]), risk=risk)
     return model.checked()
 
 
@@ -125,12 +149,12 @@ def difference(first: Model, second: Model) -> str | None:
         return data
 
     a, b = essence(first), essence(second)
-    return next((key.replace("_", " ") for key in a if a[key] != b[key]), None)
+    return next((key.replace("_", " ") for key in a | b if a.get(key) != b.get(key)), None)
 
 
 def _check_size(data: Json) -> None:
     count = len(data["symbols"])
-    if count > MAX_SYMBOLS or count * (data["horizon"] or 1) > MAX_STAGE_VALUES:
+    if count > MAX_SYMBOLS or count * (data["horizon"] or data.get("period", 1)) > MAX_STAGE_VALUES:
         raise ValueError(
             f"it is above the limit of {MAX_SYMBOLS} symbols, or {MAX_STAGE_VALUES} over all stages"
         )
@@ -171,11 +195,19 @@ def _read_law(entry: Json) -> Law:
     return _LAWS[entry["law"]](**{key: value for key, value in entry.items() if key != "law"})
 
 
+def _parameter(parameter: Parameter) -> Json:
+    count = parameter.regimes
+    values = [_per_stage(parameter.values[regime::count]) for regime in range(count)]
+    own = {"values": values[0]} if count == 1 else {"values": values, "regimes": count}
+    return {"name": parameter.name} | own
+
+
 def _noise(noise: Noise) -> Json:
-    first = noise.laws[0]
-    laws = [first] if all(law is first or law == first for law in noise.laws) else noise.laws
+    first = noise.laws[: noise.regimes]
+    laws = first if noise.laws == first * (len(noise.laws) // len(first)) else noise.laws
     names = [symbol.name for symbol in noise.symbols]
-    return {"names": names, "laws": [_law(law) for law in laws], "observed": noise.observed}
+    entry = {"names": names, "laws": [_law(law) for law in laws], "observed": noise.observed}
+    return entry | ({"regimes": noise.regimes} if noise.regimes > 1 else {})
 
 
 def _constraint(constraint: Constraint) -> Json:

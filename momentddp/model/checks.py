@@ -67,20 +67,29 @@ def choice(value: Any, what: str, options: Iterable[str]) -> str:
     return value
 
 
-def per_stage(values: Any, what: str, horizon: int | None) -> Array:
-    """One value a stage; a single one for an infinite horizon."""
-    array = numbers(values, what)
+def length(horizon: int | None, period: int) -> str:
+    if horizon is not None:
+        return f"{horizon} stages"
+    return "an infinite horizon" if period == 1 else f"a period of {period} stages"
+
+
+def per_stage(values: Any, what: str, horizon: int | None, period: int = 1) -> Array:
+    """One value a stage; for an infinite horizon, one for each stage of its period."""
+    array, stages = numbers(values, what), horizon or period
     if array.ndim == 0:
-        return np.broadcast_to(array, horizon or 1)
-    if horizon is None:
-        raise ModelError(f"{what} must be one number, because the horizon is infinite.")
-    if array.shape != (horizon,):
-        size = f"{len(array)} values" if array.ndim == 1 else f"shape {array.shape}"
+        return np.broadcast_to(array, stages)
+    if array.shape == (stages,):
+        return array
+    if horizon is None and period == 1:
         raise ModelError(
-            f"{what} has {size}, but the model has {horizon} stages. "
-            "Give one number, or one for each stage."
+            f"{what} must be one number, because the horizon is infinite. For data that repeats, "
+            f"write Model(None, period={array.size})."
         )
-    return array
+    size = f"{len(array)} values" if array.ndim == 1 else f"shape {array.shape}"
+    raise ModelError(
+        f"{what} has {size}, but the model has {length(horizon, period)}. "
+        "Give one number, or one for each stage."
+    )
 
 
 def expression(value: Any, what: str) -> sympy.Expr:

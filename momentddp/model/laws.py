@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -232,21 +231,6 @@ class Discrete(Law):
 
     def quadrature(self, count: int) -> Rule:
         return self.outcomes
-
-
-@dataclass(frozen=True)
-class PerStage:
-    """One law for each stage."""
-
-    laws: Any
-
-    def __post_init__(self) -> None:
-        laws = tuple(self.laws) if isinstance(self.laws, Iterable) else ()
-        if not laws or not all(isinstance(law, Law) for law in laws):
-            raise ModelError(
-                "PerStage needs a list of laws, such as [Uniform(0, 1), Discrete([2])]."
-            )
-        vars(self).update(laws=laws)
 
 
 def simplest(law: Law) -> Law:

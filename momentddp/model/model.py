@@ -11,8 +11,12 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.model import checks
-from momentddp.model.laws import Continuous, Discrete, Law, PerStage, simplest
-from momentddp.model.parts import Constraint, Control, Noise, Parameter, State, difference
+from momentddp.model.declarations import bounds_of, constraints_of, independent_groups_of, start_law
+from momentddp.model.graph import MarkovChain, PolicyGraph
+from momentddp.model.laws import Law
+from momentddp.model.parts import Constraint, Control, Noise, Parameter, State
+from momentddp.model.risk import NEUTRAL, AVaR
+from momentddp.model.varying import ByRegime, PerStage, by_stage, law_table, markov_chain
 
 MAX_HORIZON = 1_000_000
 
@@ -22,15 +26,26 @@ class Model:
 
     At each stage the observed noise is seen, the controls are chosen, the unobserved noise is
     drawn, the stage cost is paid and the states move. The objective is the expectation of
-    Σ discount^t cost_t + discount^horizon terminal. `horizon=None` is infinite, for grid DP.
+    Σ discount^t cost_t + discount^horizon terminal.
+
+    `horizon=None` is infinite, with data that repeats after `period` stages. A discount of 1 then
+    asks for the average cost of a stage.
     """
 
-    def __init__(self, horizon: int | None, *, discount: float = 1) -> None:
+    def __init__(self, horizon: int | None, *, discount: float = 1, period: int = 1) -> None:
         self.horizon = None if horizon is None else checks.count(horizon, "The horizon")
         if (self.horizon or 0) > MAX_HORIZON:
             raise ModelError(
                 f"The horizon of {horizon} is above the limit of {MAX_HORIZON} stages."
             )
+        self.period = checks.count(period, "The period")
+        if horizon is not None and period != 1:
+            raise ModelError(
+                f"A period needs an infinite horizon: write Model(None, period={period}). With a "
+                "finite one, give the data for every stage."
+            )
+        if self.period > MAX_HORIZON:
+            raise ModelError(f"The period of {period} is above the limit of {MAX_HORIZON} stages.")
         self.discount = checks.positive(discount, "The discount")
         if self.discount > 1:
             raise ModelError(f"The discount must lie in (0, 1], not {discount}.")
@@ -44,6 +59,9 @@ class Model:
         self.stage_cost: sympy.Expr = sympy.S.Zero
         self.terminal_cost: sympy.Expr = sympy.S.Zero
         self.sense = 0  # 1 to minimise and -1 to maximise, once there is an objective
+        self.chain: MarkovChain | None = None
+        self.risks: tuple[AVaR, ...] = ()  # by stage; none if all are neutral
+        self.unrolled_from: Model | None = None  # see reductions/unroll.py
 
     def state(
         self,
@@ -62,7 +80,7 @@ class Model:
         """
         (symbol,) = self._new_symbols([name])
         what = f"state '{symbol.name}'"
-        low, high = _bounds(
+        low, high = bounds_of(
             checks.number(lower, f"The lower bound of {what}"),
             checks.number(upper, f"The upper bound of {what}"),
             integer,
@@ -87,9 +105,9 @@ class Model:
         """Add a decision. Each bound is a number, or one number a stage."""
         (symbol,) = self._new_symbols([name])
         what = f"control '{symbol.name}'"
-        low, high = _bounds(
-            checks.per_stage(lower, f"The lower bound of {what}", self.horizon),
-            checks.per_stage(upper, f"The upper bound of {what}", self.horizon),
+        low, high = bounds_of(
+            checks.per_stage(lower, f"The lower bound of {what}", self.horizon, self.period),
+            checks.per_stage(upper, f"The upper bound of {what}", self.horizon, self.period),
             integer,
             what,
         )
@@ -97,13 +115,34 @@ class Model:
         return symbol
 
     def parameter(self, name: str | sympy.Symbol, values: Any) -> sympy.Symbol:
-        """Add known data: one number, or one a stage. Terminal expressions see the last one."""
+        """Add known data: one number, one a stage, or `ByRegime` of those.
+
+        Terminal expressions see the last stage's.
+        """
         (symbol,) = self._new_symbols([name])
-        data = checks.per_stage(values, f"Parameter '{symbol.name}'", self.horizon)
-        self.parameters += (Parameter(symbol, data),)
+        what = f"Parameter '{symbol.name}'"
+        entries = values.entries if isinstance(values, ByRegime) else [values]
+        columns = [checks.per_stage(own, what, self.horizon, self.period) for own in entries]
+        data = np.column_stack(columns).ravel() if columns[1:] else columns[0]
+        self.parameters += (Parameter(symbol, data, len(columns)),)
         return symbol
 
-    def noise(self, name: Any, law: Law | PerStage, *, observed: bool) -> Any:
+    def regime(self, name: str | sympy.Symbol, transitions: Any, *, initial: Any) -> sympy.Symbol:
+        """Add a Markov chain on 0..n-1, which is seen before each decision.
+
+        `transitions[i][j]` is the chance of j after i: a matrix, or one for each step. `initial` is
+        the regime of stage 0, or its probabilities. `ByRegime` makes laws and data depend on it.
+        """
+        (symbol,) = self._new_symbols([name])
+        if self.chain is not None:
+            raise ModelError(
+                f"The model already has the regime '{self.chain.name}'. For two chains, number "
+                "their pairs, and give numpy.kron of their transitions."
+            )
+        self.chain = markov_chain(symbol.name, transitions, initial, self.horizon, self.period)
+        return self.parameter(symbol, ByRegime(range(len(self.chain.initial))))
+
+    def noise(self, name: Any, law: Law | PerStage | ByRegime, *, observed: bool) -> Any:
         """Add noise that is independent between stages; a list of names gives a tuple of symbols.
 
         With `observed=True` it is seen before the decision. With `False` it is drawn after it, and
@@ -114,21 +153,16 @@ class Model:
         what = "Noise " + ", ".join(f"'{symbol.name}'" for symbol in symbols)
         if not isinstance(observed, bool | np.bool_):
             raise ModelError(f"{what} needs observed=True or observed=False, not {observed!r}.")
-        if isinstance(law, PerStage) and len(law.laws) != self.horizon:
-            stages = "an infinite horizon" if self.horizon is None else f"{self.horizon} stages"
-            raise ModelError(f"{what} has {len(law.laws)} laws, but the model has {stages}.")
-        if not isinstance(law, Law | PerStage):
-            raise ModelError(f"{what} needs a law such as Uniform(0, 1), not {law!r:.80}.")
-        laws = law.laws if isinstance(law, PerStage) else (law,)
-        repeats = (self.horizon or 1) // len(laws)
+        table = law_table(law, what, self.horizon, self.period)
+        laws = tuple(entry for row in table for entry in row)
         self.noises += tuple(
-            Noise(group, group_laws * repeats, bool(observed))
-            for group, group_laws in _independent_groups(symbols, laws, what)
+            Noise(group, own * (self.rows // len(table)), bool(observed), len(table[0]))
+            for group, own in independent_groups_of(symbols, laws, what)
         )
         return symbols if joint else symbols[0]
 
     def dynamics(self, state: sympy.Symbol, expression: Any) -> None:
-        """Set the next value of a state."""
+        """Set the next value of a state: an expression, or `PerStage` of them."""
         if not any(state == known.symbol for known in self.states):
             names = ", ".join(known.name for known in self.states) or "none yet"
             raise ModelError(f"dynamics() needs the symbol of a state ({names}), not {state!r}.")
@@ -136,27 +170,42 @@ class Model:
             raise ModelError(
                 f"State '{state.name}' already has dynamics: {self.transitions[state]}."
             )
-        self.transitions[state] = checks.expression(expression, f"The dynamics of '{state.name}'")
+        what = f"The dynamics of '{state.name}'"
+        self.transitions[state] = self._staged(expression, what, state.name)
 
     def constraint(
         self, relation: Any, *, name: str | None = None, stages: int | Iterable[int] | None = None
     ) -> None:
         """Require `a <= b`, `a >= b` or `sympy.Eq(a, b)`, at all stages or at those given."""
-        self.constraints += tuple(_constraints(relation, name, self._stage_set(stages)))
+        self.constraints += tuple(constraints_of(relation, name, self._stage_set(stages)))
 
     def terminal_constraint(self, relation: Any, *, name: str | None = None) -> None:
         """Require a relation of the final state."""
         if self.horizon is None:
             raise ModelError("An infinite horizon has no final state to constrain.")
-        self.terminal_constraints += tuple(_constraints(relation, name, None))
+        self.terminal_constraints += tuple(constraints_of(relation, name, None))
 
-    def minimize(self, stage_cost: Any, *, terminal: Any = 0) -> None:
-        """Minimise the expected sum of the stage costs and the cost of the final state."""
-        self._objective(1, stage_cost, terminal)
+    def minimize(self, stage_cost: Any, *, terminal: Any = 0, risk: Any = None) -> None:
+        """Minimise the expected sum of the stage costs and the cost of the final state.
 
-    def maximize(self, stage_cost: Any, *, terminal: Any = 0) -> None:
-        """Maximise the same sum. Bounds are then upper bounds."""
-        self._objective(-1, stage_cost, terminal)
+        `risk` replaces each stage's expectation: over its regime and observed noise together, and
+        over its unobserved noise given the decision. It and `stage_cost` may be `PerStage`.
+        """
+        self._objective(1, stage_cost, terminal, risk)
+
+    def maximize(self, stage_cost: Any, *, terminal: Any = 0, risk: Any = None) -> None:
+        """Maximise the same sum. Bounds are then upper bounds, and `risk` weighs low rewards."""
+        self._objective(-1, stage_cost, terminal, risk)
+
+    @property
+    def rows(self) -> int:
+        """How many stages have data of their own."""
+        return self.horizon or self.period
+
+    @property
+    def graph(self) -> PolicyGraph:
+        own = self.unrolled_from or self
+        return PolicyGraph(own.rows, own.discount, own.horizon is None, own.chain, own.risks)
 
     @property
     def variables(self) -> tuple[State | Control, ...]:
@@ -197,6 +246,7 @@ class Model:
                 )
             for symbol in sorted(expression.free_symbols - final if terminal else (), key=str):
                 raise ModelError(f"'{symbol}' in {what} is neither a state nor a parameter.")
+        self._check_regimes()
         snapshot = copy.copy(self)
         snapshot.transitions = {
             state.symbol: self.transitions[state.symbol] for state in self.states
@@ -224,6 +274,41 @@ class Model:
 
         return f"$${model_latex(self)}$$"
 
+    def _check_regimes(self) -> None:
+        counts = {p.symbol: p.regimes for p in self.parameters}
+        counts |= {symbol: noise.regimes for noise in self.noises for symbol in noise.symbols}
+        for symbol, count in counts.items():
+            if count > 1 and self.chain is None:
+                raise ModelError(f"'{symbol}' is given ByRegime, but the model has no regime(...).")
+            if self.chain is not None and count not in (1, len(self.chain.initial)):
+                raise ModelError(
+                    f"'{symbol}' has {count} entries ByRegime, but '{self.chain.name}' has "
+                    f"{len(self.chain.initial)} regimes."
+                )
+        for what, expression, terminal in self.expressions():
+            varying = sorted((s for s in expression.free_symbols if counts.get(s, 1) > 1), key=str)
+            if terminal and varying:
+                raise ModelError(
+                    f"'{varying[0]}' in {what} depends on the regime, and the final state has "
+                    "none. Keep its value in a state, whose dynamics is just that value."
+                )
+
+    def _staged(self, given: Any, what: str, label: str) -> sympy.Expr:
+        """Expressions `PerStage` become one, with a parameter that is 1 where each applies."""
+        entries = by_stage(given, what, "expressions", self.horizon, self.period)
+        expressions = [checks.expression(entry, what) for entry in entries]
+        distinct = list(dict.fromkeys(expressions))
+        if len(distinct) == 1:
+            return distinct[0]
+        parts = []
+        for expression in distinct:
+            name = f"_{label}_at_stage_{expressions.index(expression)}"
+            applies = self.parameter(name, [own == expression for own in expressions])
+            # Where it does not apply, a logarithm or a quotient need not be defined.
+            guarded = sympy.Piecewise((expression, applies > 0), (0, True))
+            parts.append(applies * expression if expression.is_polynomial() else guarded)
+        return sympy.Add(*parts)
+
     def _new_symbols(self, names: Sequence[Any]) -> tuple[sympy.Symbol, ...]:
         taken = {symbol.name for symbol in self.symbols}
         symbols = []
@@ -240,24 +325,31 @@ class Model:
     def _stage_set(self, stages: int | Iterable[int] | None) -> frozenset[int] | None:
         if stages is None:
             return None
-        if self.horizon is None:
+        if self.horizon is None and self.period == 1:
             raise ModelError("With an infinite horizon, a constraint holds at every stage.")
         listed = stages if isinstance(stages, Iterable) else [stages]
         chosen = frozenset(checks.count(stage, "Each of `stages`", 0) for stage in listed)
-        if max(chosen, default=0) >= self.horizon:
+        if max(chosen, default=0) >= self.rows:
             raise ModelError(
-                f"`stages` includes {max(chosen)}, but the stages are 0..{self.horizon - 1}. "
+                f"`stages` includes {max(chosen)}, but the stages are 0..{self.rows - 1}. "
                 "For the final state, use terminal_constraint()."
             )
         return chosen
 
-    def _objective(self, sense: int, stage_cost: Any, terminal: Any) -> None:
+    def _objective(self, sense: int, stage_cost: Any, terminal: Any, risk: Any) -> None:
         if self.sense:
             raise ModelError("The model already has an objective. Give the whole sum in one call.")
-        cost = checks.expression(stage_cost, "The stage cost")
         final = checks.expression(terminal, "The terminal cost")
         if self.horizon is None and not final.is_zero:
             raise ModelError("An infinite horizon has no terminal cost.")
+        risks = by_stage(
+            NEUTRAL if risk is None else risk, "`risk`", "measures", self.horizon, self.period
+        )
+        if not isinstance(risks[0], AVaR):
+            raise ModelError(f"`risk` must be AVaR(...) or Expectation(), not {risk!r:.80}.")
+        cost = self._staged(stage_cost, "The stage cost", "cost")
+        if not all(measure.neutral for measure in risks):
+            self.risks = risks * (self.rows // len(risks))
         self.sense, self.stage_cost, self.terminal_cost = sense, cost, final
 
 
@@ -274,77 +366,3 @@ def own_column(model: Model, name: str) -> str:
     while name in taken:
         name += "_"
     return name
-
-
-def _bounds(lower: Any, upper: Any, integer: bool, what: str) -> tuple[Any, Any]:
-    low, high = (np.ceil(lower - 1e-9) + 0.0, np.floor(upper + 1e-9)) if integer else (lower, upper)
-    for stage in np.flatnonzero(low > high):
-        where = f" at stage {stage}" if np.size(low) > 1 else ""
-        raise ModelError(
-            f"No {'integer' if integer else 'value'} lies between the lower bound "
-            f"{np.ravel(lower)[stage]:g} and the upper bound {np.ravel(upper)[stage]:g} "
-            f"of {what}{where}."
-        )
-    return low, high
-
-
-def start_law(initial: Any, lower: float, upper: float, integer: bool, what: str) -> Law:
-    if not isinstance(initial, Law):
-        initial = Discrete([checks.number(initial, f"The initial value of {what}")])
-    if np.size(initial.support[0]) != 1:
-        raise ModelError(f"The initial law of {what} must be over numbers, not tuples.")
-    law = simplest(initial)
-    least, most = law.support
-    slack = 1e-8 * (upper - lower) + 1e-14 * max(abs(lower), abs(upper))
-    if least < lower - slack or most > upper + slack:
-        start = f"is {least:.12g}" if least == most else f"ranges over [{least:.12g}, {most:.12g}]"
-        raise ModelError(f"The start of {what} {start}, outside its bounds [{lower:g}, {upper:g}].")
-    if integer and (not isinstance(law, Discrete) or (law.outcomes[0] % 1).any()):
-        raise ModelError(f"The start of integer {what} must be an integer, or Discrete over them.")
-    if isinstance(law, Discrete):
-        return Discrete(np.clip(law.values, lower, upper), law.probabilities)
-    return law
-
-
-def _independent_groups(
-    symbols: tuple[sympy.Symbol, ...], laws: tuple[Law, ...], what: str
-) -> list[tuple[tuple[sympy.Symbol, ...], tuple[Law, ...]]]:
-    for law in laws:
-        if (width := np.size(law.support[0])) != len(symbols):
-            raise ModelError(
-                f"{what} has {len(symbols)} name(s), but its law is over {width} number(s) at a "
-                "time. Joint noise needs a list of names and a law over tuples of that length."
-            )
-    if len(symbols) == 1:
-        return [(symbols, tuple(map(simplest, laws)))]
-    if all(isinstance(law, Discrete) for law in laws):
-        return [(symbols, laws)]
-    parts = [law.components() for law in laws if isinstance(law, Continuous)]
-    if len(parts) < len(laws):
-        raise ModelError(f"{what} must be Discrete at every stage or at none.")
-    return [((s,), tuple(simplest(part[i]) for part in parts)) for i, s in enumerate(symbols)]
-
-
-def _constraints(
-    relation: Any, name: str | None, stages: frozenset[int] | None
-) -> Iterator[Constraint]:
-    what = "The constraint" if name is None else f"Constraint '{name}'"
-    if isinstance(relation, bool | np.bool_):
-        raise ModelError(
-            f"{what} is just {relation}: Python evaluates `a == b` at once. "
-            "Write sympy.Eq(a, b) for an equality."
-        )
-    if relation is sympy.false:
-        raise ModelError(f"{what} can never hold: sympy has reduced it to False.")
-    if isinstance(relation, sympy.And):
-        for part in relation.args:
-            yield from _constraints(part, name, stages)
-    elif isinstance(relation, sympy.LessThan | sympy.GreaterThan | sympy.Eq):
-        equality = isinstance(relation, sympy.Eq)
-        sides = (relation.lhs, relation.rhs) if equality else (relation.gts, relation.lts)
-        greater, lesser = (checks.expression(side, what) for side in sides)
-        label = f"{relation.lhs} == {relation.rhs}" if equality else str(relation)
-        name = label if name is None else str(name)
-        yield Constraint(difference(greater, lesser), equality, name, stages)
-    elif relation is not sympy.true:
-        raise ModelError(f"{what} must use <=, >= or sympy.Eq, but is {relation!s:.80}.")

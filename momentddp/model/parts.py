@@ -1,4 +1,8 @@
-"""The records that a model is made of. Per-stage arrays have length 1 for an infinite horizon."""
+"""The records that a model is made of.
+
+Data is listed by stage, or for an infinite horizon by stage of its period. Where it differs between
+several `regimes`, each stage has an entry for each of those in turn.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +48,7 @@ class Control(Named):
 @dataclass(frozen=True, eq=False)
 class Parameter(Named):
     values: Array
+    regimes: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,7 @@ class Noise:
     symbols: tuple[sympy.Symbol, ...]
     laws: tuple[Law, ...]
     observed: bool
+    regimes: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -157,7 +157,7 @@ def holds(
 ) -> Array:
     """Whether a move is feasible; at the last stage, with the terminal constraints."""
     move = advance(numeric, stage, state, control, noise, share)
-    if stage + 1 == numeric.model.horizon:
+    if numeric.graph.is_last(stage):
         return move.feasible & finish(numeric, move.state, share).feasible
     return move.feasible
 
@@ -223,11 +223,11 @@ def possible_noise(numeric: Numeric, stage: int, noise: Array) -> Array:
 
 def margins(numeric: Numeric, stage: int, state: Array, control: Array, noise: Array) -> Array:
     """Smooth rows that are all >= 0 where a move is feasible. An equality gives two."""
-    model, count = numeric.model, len(numeric.model.states)
+    count = len(numeric.model.states)
     step = numeric.step(stage, state, control, noise)
     inside = step.state - numeric.lower[0, :count], numeric.upper[0, :count] - step.state
     rows = [*(side[..., numeric.forbidden] for side in inside), step.margins]
-    if stage + 1 == model.horizon:
+    if numeric.graph.is_last(stage):
         rows.append(numeric.finish(step.state).margins)
     return np.concatenate(rows, axis=-1)
 

@@ -47,22 +47,29 @@ def instance(
     plant: Plant, values: Sequence[CostToGo], stage: int, state: Array, seen: Array, depth: int
 ) -> tuple[Instance, Scaling]:
     """`depth` stages from a state, with one first decision for each row of observed noise."""
-    model, table, stop = plant.numeric.model, plant.running, stage + depth
+    model, graph, table, nodes = plant.numeric.model, plant.numeric.graph, plant.running, [stage]
+    for _ in range(depth):
+        nodes.append(graph.after(nodes[-1]))
+    stop, risk = nodes.pop(), graph.risk(stage)
     controls, scale = slice(len(state), len(model.variables)), plant.limits(stage)[0][0]
     numbers: Numbers = {
         "state": state - table.anchor[: len(state)],
         "discount": model.discount,
         "scale": scale,
     }
-    levels = _add_stages(numbers, plant, range(stage, stop), seen)
-    limits, level = [plant.limits(t)[1] for t in range(stage, stop)], 0.0
-    if stop == model.horizon:
-        form = Form(levels, True, 0, 0)
+    levels = _add_stages(numbers, plant, nodes, seen)
+    limits, level = [plant.limits(t)[1] for t in nodes], 0.0
+    averse = not risk.neutral and levels[0][1] > 1
+    numbers["risk"] = risk.share(numbers["drawn", 0][:, 0]), risk.weight
+    if stop == graph.final:
+        form = Form(levels, True, 0, 0, averse)
         numbers["entries", depth] = plant.final.entries[0]
         numbers["scales", depth], last = plant.limits(stop)
     else:
         future = values[stop]
-        form = Form(levels, False, _padded(len(future.cuts)), _padded(len(future.feasibility_cuts)))
+        form = Form(
+            levels, False, _padded(len(future.cuts)), _padded(len(future.feasibility_cuts)), averse
+        )
         numbers["frame"] = np.array([future.center - table.anchor[: len(state)], future.radius])
         level = float(future(state))
         last = _add_cuts(numbers, form, future, level)
@@ -70,7 +77,7 @@ def instance(
 
     radii = np.concatenate([numbers["box", own][1] for own in tree.levels])
     integer = np.tile(table.integer[controls], len(tree.levels)) & (radii > 0)
-    lower, upper, step = np.hstack([*limits, last])[:, tree.sources]
+    lower, upper, step = np.hstack([*limits, last, np.array([[0], [np.inf], [0]])])[:, tree.sources]
     filled = Instance(
         tree,
         np.concatenate([np.ravel(numbers[name]) for name in tree.slots]).astype(float),
@@ -87,7 +94,7 @@ def instance(
 
 
 def _add_stages(
-    numbers: Numbers, plant: Plant, stages: range, first: Array
+    numbers: Numbers, plant: Plant, stages: Sequence[int], first: Array
 ) -> tuple[tuple[int, int, int], ...]:
     """Each stage's noise, box and coefficients. Returns the tree's `Form.levels`."""
     levels, leaves, states = [], 1, plant.running.moves

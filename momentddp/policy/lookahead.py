@@ -36,11 +36,12 @@ class Decision:
 
 
 class LookAhead:
-    """Decides by looking `depth` stages ahead, with `values[t]` as the cost from stage t on."""
+    """Decides by looking `depth` stages ahead, with `values[n]` as the cost from node n on."""
 
     def __init__(self, plant: Plant, values: Sequence[CostToGo], depth: int = 1) -> None:
         self.plant, self.values, self.depth = plant, values, depth
         self.numeric, self.model = plant.numeric, plant.numeric.model
+        self.graph = self.numeric.graph
         self._known: dict[tuple[int, int, bytes], Decision] = {}
         self._shared: dict[tuple[int, bytes], Array] = {}
 
@@ -49,7 +50,9 @@ class LookAhead:
         return np.reshape(controls, (len(states), len(self.model.controls)))
 
     def decide(self, stage: int, state: Array, noise: Array, depth: int | None = None) -> Decision:
-        depth = min(depth or self.depth, len(self.values) - 1 - stage)
+        depth = depth or self.depth
+        if self.graph.is_chain:
+            depth = min(depth, self.graph.final - stage)
         key = (stage, depth, state.tobytes() + np.nan_to_num(noise).tobytes())
         if key not in self._known:
             decision = self._searched(stage, state, noise, depth)
@@ -94,19 +97,23 @@ class LookAhead:
     def cost_ahead(self, stage: int, state: Array, controls: Array, noise: Array) -> Array:
         """The stage's true cost plus the next value, minimising. The arrays broadcast."""
         model, step = self.model, self.numeric.step(stage, state, controls, noise)
-        if stage + 1 == model.horizon:
+        if self.graph.is_last(stage):
             future = model.sense * self.numeric.finish(step.state).cost
         else:
-            future = self.values[stage + 1](step.state)
+            future = self.values[self.graph.after(stage)](step.state)
         return np.asarray(model.sense * step.cost + model.discount * future)
 
     def mean_cost(
         self, stage: int, state: Array, controls: Array, noise: Array, rule: Rule
     ) -> Array:
-        """The mean of `cost_ahead` under a rule for the unobserved noise."""
+        """The mean of `cost_ahead`, or its risk, under a rule for the unobserved noise."""
         weights, points = rule
         noise = np.where(np.isnan(points), noise[..., None, :], points)
-        return self.cost_ahead(stage, state, controls[..., None, :], noise) @ weights
+        losses, risk = (
+            self.cost_ahead(stage, state, controls[..., None, :], noise),
+            self.graph.risk(stage),
+        )
+        return losses @ weights if risk.neutral else risk.of(weights, losses)
 
     def _searched(self, stage: int, state: Array, noise: Array, depth: int) -> Decision:
         """The tree's minimum. Where its tolerance can mislead, each candidate is repaired first."""
@@ -152,16 +159,17 @@ class LookAhead:
         outcomes, whole = possible_noise(self.numeric, stage, noise), self.numeric.integer[count:]
         anchor = plant.running.anchor[count : count + len(whole)]
         lower, upper = plant.lower[stage, count:] + anchor, plant.upper[stage, count:] + anchor
+        after = self.graph.after(stage)
         step = 2e-3 if self.numeric.jumps else 1e-5  # over a jump, the rule is a staircase
 
         def rows(points: Array) -> Array:
             """The model's margins, and those of the next stage's box and feasibility cuts."""
             ahead = self.numeric.step(stage, state, points[:, None], outcomes).state
-            future, offsets = self.values[stage + 1], ahead - plant.running.anchor[:count]
+            future, offsets = self.values[after], ahead - plant.running.anchor[:count]
             parts = (
                 margins(self.numeric, stage, state, points[:, None], outcomes),
-                offsets - plant.lower[stage + 1, :count],
-                plant.upper[stage + 1, :count] - offsets,
+                offsets - plant.lower[after, :count],
+                plant.upper[after, :count] - offsets,
                 future.terms(ahead) @ future.feasibility_cuts.T,
             )
             return np.concatenate(parts, axis=-1).reshape(len(points), -1)

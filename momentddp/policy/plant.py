@@ -28,7 +28,7 @@ FINE_CELLS = 1024  # of unobserved continuous noise, when a decision is refined
 class Plant:
     """No feasible move leaves the box of its stage.
 
-    `lower` and `upper` are (horizon + 1, states + controls), as the tables' offsets. The `token`
+    `lower` and `upper` are (nodes, states + controls), as the tables' offsets. The `token`
     lets a worker process keep its compiled trees from one task to the next.
     """
 
@@ -53,6 +53,12 @@ class Plant:
         boxes = np.stack([ends[stage.shape] for stage in stages], axis=1)
         lower, upper = np.clip(boxes, table.lower[rows, :known], table.upper[rows, :known])
         numeric = Numeric(model, (lower + table.anchor[:known], upper + table.anchor[:known]))
+        graph = compiler.graph
+        ahead = [[n for n, _ in graph.subproblems(m)] for m in range(len(stages), len(graph))]
+        lower = np.vstack([lower, *(lower[nodes].max(axis=0) for nodes in ahead)])
+        upper = np.maximum(
+            np.vstack([upper, *(upper[nodes].min(axis=0) for nodes in ahead)]), lower
+        )
         return Plant(numeric, table, compiler.final.table, lower, upper)
 
     @property
@@ -93,12 +99,13 @@ class Plant:
         return seen, np.vstack([drawn, np.c_[np.zeros(len(tests)), tests]]), len(tests)
 
     def _limits(self, stage: int) -> tuple[Array, Array]:
-        table = self.final if stage == self.numeric.model.horizon else self.running
+        table = self.final if stage == self.numeric.graph.final else self.running
         scales, moves = self._scales(table, stage), table.moves
         limits = np.tile([[-np.inf], [np.inf], [0]], len(scales))
         if moves:
             # Where the future narrows a state's range, stay just inside: it may jump at the edge.
-            lower, upper = self.lower[stage + 1, :moves], self.upper[stage + 1, :moves]
+            after = self.numeric.graph.after(stage)
+            lower, upper = self.lower[after, :moves], self.upper[after, :moves]
             inset = 1e-9 * np.minimum(upper - lower, scales[table.next_rows])
             inset *= ~table.integer[:moves]
             lower = lower + inset * (lower > table.lower[0, :moves])

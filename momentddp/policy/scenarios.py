@@ -10,7 +10,7 @@ import numpy as np
 
 from momentddp.model import Discrete, Law, Model
 from momentddp.policy.quadrature import joint
-from momentddp.policy.rollout import Scenarios, draw
+from momentddp.policy.sampling import Scenarios, draw
 from polynomials import Array
 
 MAX_LEAVES = 20_000
@@ -19,7 +19,9 @@ RARE = 1 / 32  # a less likely outcome can escape a sample of the usual size
 
 def whole_tree(model: Model, starts: Sequence[Law], most: int) -> tuple[Scenarios, Array] | None:
     """Every scenario, with its probability; None if they need more than `most` decisions."""
-    horizon, laws = model.horizon or 0, list(starts)
+    if not model.graph.is_chain or model.risks:  # see closure.py
+        return None
+    horizon, laws = model.graph.stages, list(starts)
     leaves, decisions = np.prod([_count(law) for law in starts]), 0.0
     for t in range(horizon):
         counts = np.array([_count(noise.laws[t]) for noise in model.noises])
@@ -37,8 +39,12 @@ def _count(law: Law) -> float:
     return float(len(law.outcomes[1])) if isinstance(law, Discrete) else np.inf
 
 
-def with_rare_outcomes(model: Model, n: int, rng: np.random.Generator) -> tuple[Scenarios, Array]:
+def with_rare_outcomes(
+    model: Model, n: int, stages: int, rng: np.random.Generator
+) -> tuple[Scenarios, Array]:
     """Importance sampling: scenarios with about one rare outcome each, and likelihood ratios."""
+    if not model.graph.is_chain:
+        return draw(model, n, rng, stages=stages), np.ones(n)
     starts = [state.initial for state in model.states]
     laws = [*starts, *(law for noise in model.noises for law in noise.laws)]
     rare = [law for law in laws if isinstance(law, Discrete) and _rare(law).any()]

@@ -40,6 +40,7 @@ class Form:
     final: bool  # ends in the terminal cost, and not in cuts
     cuts: int
     feasibility_cuts: int
+    averse: bool  # to the first stage's unobserved noise
 
 
 @dataclass
@@ -124,7 +125,7 @@ class Tree:
         self._chosen: list[Any] = []
         self._sources: list[int] = []
         self._levels: list[int] = []
-        self.leaves = 0  # that pay for cuts, each with a y of its own
+        self.leaves = 0  # variables beside the controls: a y for each leaf, and a tail's own
         self.uses: list[Use] = []
         self.equalities: set[int] = set()  # among the rows of the pieces' conditions
         start = self._slot("state", self.running.moves)
@@ -142,6 +143,7 @@ class Tree:
         for o in range(seen):
             control = box[0, :].T + box[1, :].T * self._new("u", self.controls)
             self._levels.append(level)
+            losses = []
             for d in range(hidden + probes):
                 point = [part[i] for part in (state, control) for i in range(part.numel())]
                 point += [
@@ -151,10 +153,29 @@ class Tree:
                 after = casadi.vertcat(casadi.SX(0, 1), *rows[1 : 1 + table.moves])
                 if d < hidden:
                     later = self._slot("discount", 1) * self._node(level + 1, after)
-                    total += observed[o, 0] * drawn[d, 0] * (rows[0] + later)
+                    losses.append(rows[0] + later)
                 elif level + 1 == len(self.form.levels):
                     self._end(after, paid=False)
+            chances, loss = drawn[:hidden, 0], casadi.vertcat(*losses)
+            mean = casadi.dot(chances, loss)
+            if self.form.averse and not level:
+                mean += self._slot("risk", 2)[1] * (self._tail(chances, loss) - mean)
+            total += observed[o, 0] * mean
         return total
+
+    def _tail(self, chances: Any, losses: Any) -> Any:
+        """The mean of the worst share: the least of z + E max(loss - z, 0) / share."""
+        count, share, scale = losses.numel(), self._slot("risk", 2)[0], self._slot("scale", 1)
+        self.leaves += 1 + count
+        self._sources += [-1] * 2 * count  # the last of the limits is >= 0
+        if self._exact:
+            self._rows += [casadi.SX(0)] * 2 * count
+            excesses = (casadi.fmax(losses - losses[i], 0) for i in range(count))
+            means = casadi.vertcat(*(casadi.dot(chances, excess) for excess in excesses))
+            return casadi.mmin(losses + means / share)
+        level, excess = self._new("y", 1), self._new("y", count)
+        self._rows += casadi.vertsplit(casadi.vertcat(excess, excess + level - losses / scale))
+        return scale * (level + casadi.dot(chances, excess) / share)
 
     def _table(self, table: Table, level: int, point: list[Any], again: bool = False) -> list[Any]:
         """The cost and the next state at a point; its constraints are recorded.

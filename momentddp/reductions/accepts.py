@@ -34,6 +34,8 @@ class Accepts:
     method: str
     noise: bool = False
     infinite_horizon: bool = False
+    regimes: bool = False
+    risk: bool = False
     soft_bounds: bool = False  # states whose `outside` is "clamp" or "extrapolate"
 
     def checked(self, model: Any) -> Model:
@@ -41,7 +43,19 @@ class Accepts:
         model = checked(model)
         if model.horizon is None and not self.infinite_horizon:
             raise ModelError(
-                f"{self.method} needs a finite horizon. For an infinite one, use solve_grid."
+                f"{self.method} needs a finite horizon. For an infinite one, use solve, with "
+                "its default options, or solve_grid."
+            )
+        if model.chain is not None and not self.regimes:
+            raise ModelError(
+                f"{self.method} takes no regimes, and '{model.chain.name}' is one. "
+                "Use solve, with its default options, or solve_grid."
+            )
+        if model.risks and not self.risk:
+            averse = next(measure for measure in model.risks if not measure.neutral)
+            raise ModelError(
+                f"{self.method} takes no risk measure, and the objective has {averse}. "
+                "Use solve, with its default options, or solve_grid."
             )
         for state in model.states:
             if state.outside != "forbid" and not self.soft_bounds:

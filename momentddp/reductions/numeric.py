@@ -106,14 +106,14 @@ def vectorised(
 
 
 def parameter_table(model: Model) -> Array:
-    """(stages, parameters), with one row for an infinite horizon."""
+    """(stages, parameters)."""
     columns = [parameter.values for parameter in model.parameters]
-    return np.array(columns, dtype=float).reshape(len(columns), model.horizon or 1).T
+    return np.array(columns, dtype=float).reshape(len(columns), model.rows).T
 
 
 def boxes(model: Model) -> tuple[Array, Array]:
     """The least and greatest value of each state, control and noise, as (stages, variables)."""
-    stages = model.horizon or 1
+    stages = model.rows
     ends = [np.empty((stages, 2, 0))]
     for part in model.variables:
         ends.append(np.broadcast_to(np.c_[part.lower, part.upper], (stages, 2))[..., None])
@@ -197,7 +197,7 @@ class Numeric:
 
     def __init__(self, model: Model, used: tuple[Array, Array] | None = None) -> None:
         self.model, self._used = model, used
-        self.parameters = parameter_table(model)
+        self.graph, self.parameters = model.graph, parameter_table(model)
         self.lower, self.upper = boxes(model)
         self.integer = np.array([part.integer for part in model.variables], bool)
         self.forbidden = np.array([state.outside == "forbid" for state in model.states], bool)

@@ -15,6 +15,22 @@ ONCE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
+class Loss:
+    """A draw's cost and discounted cost-to-go: coefficients, each from some column on.
+
+    Those that start at the `mass` begin with the constant.
+    """
+
+    mass: int
+    terms: list[tuple[int, Array]]
+
+    def range(self) -> tuple[float, float]:
+        middle = sum(own[0] for column, own in self.terms if column == self.mass)
+        reach = sum(np.abs(own[int(column == self.mass) :]).sum() for column, own in self.terms)
+        return middle - reach, middle + reach
+
+
+@dataclass(eq=False)
 class Block:
     """A measure with its epigraphs, or the masses of listed `points`, in columns start..stop."""
 
@@ -26,6 +42,8 @@ class Block:
     payments: list[Payment] = field(default_factory=list)
     forks: list[list[Block]] = field(default_factory=list)
     points: Ball | None = None
+    losses: list[Loss] = field(default_factory=list)  # of each draw, under a risk measure
+    tail: slice = field(default_factory=lambda: slice(0))  # the columns of that measure
 
 
 @dataclass(eq=False)

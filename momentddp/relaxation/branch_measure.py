@@ -68,7 +68,7 @@ class BranchMeasure:
 
     branch: Branch
     measure: Measure
-    cost: MomentMap  # L_m of each cost row
+    costs: tuple[MomentMap, ...]  # L_m of each cost row: in the mean, or for each draw apart
     marginal: MomentMap  # L_m of the frame's basis
     independence: MomentMap | None  # L_m(a(x) b(w)) - L_m(a(x)) E[b(w)], for continuous noise w
     landings: tuple[Landing, ...]
@@ -107,7 +107,10 @@ def branch_measure(
     return BranchMeasure(
         branch,
         measure,
-        _means(moments, *branch.cost.in_basis(degrees.chebyshev)),
+        tuple(
+            _means(moments, *c.in_basis(degrees.chebyshev))
+            for c in branch.costs[1:] or branch.costs
+        ),
         _means(moments, *given.basis.enclosed(known)),
         independence,
         landings,

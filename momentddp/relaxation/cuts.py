@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import starmap
 
 import numpy as np
 
 from momentddp.relaxation.moment_map import MomentMap
-from polynomials import Array, Ball, Basis, Enclosure
+from polynomials import Array, Ball, Basis, Enclosure, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,14 @@ class CostToGo:
         """The maximum of the cuts."""
         return np.max(self.terms(states) @ self.cuts.T, axis=-1)
 
+    def gradient(self, states: Array) -> Array:
+        """Of the cut on top, at states of shape (points, states)."""
+        terms, slopes = self.terms(states), np.empty(states.shape)
+        top = self.cuts[np.argmax(terms @ self.cuts.T, axis=-1)]
+        for i, radius in enumerate(self.radius):
+            slopes[:, i] = np.sum(top @ self.basis.derivative(i) * terms, axis=-1) / radius
+        return slopes
+
     def alike(self, other: CostToGo) -> bool:
         """Whether both have one basis and one scaling."""
         pairs = (
@@ -51,3 +60,13 @@ class CostToGo:
         images, errors = self.basis.enclosed(own, other.basis.chebyshev)
         # Twice, since the two boxes may differ by rounding.
         return MomentMap(other.basis.coefficients(images), 2 * errors)
+
+
+def values_along(values: Sequence[CostToGo], nodes: Indices, states: Array) -> Array:
+    """The value of each node (...) at its state (..., states)."""
+    flat, found = np.ravel(nodes), np.empty(np.size(nodes))
+    points, order = states.reshape(len(flat), states.shape[-1]), np.argsort(flat, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
+        if len(own):
+            found[own] = values[flat[own[0]]](points[own])
+    return found.reshape(np.shape(nodes))

@@ -64,7 +64,7 @@ class Degrees:
         needed = np.array([not rule.optional for rule in branch.rules], bool)
         known = branch.values.mid.uses
         together = [
-            branch.cost.mid.exponents,
+            *(cost.mid.exponents for cost in branch.costs),
             branch.rows.mid[needed].exponents,
             self._members @ known[: self.states] + known[list(noise)].any(axis=0),
             *(self._members @ move.target.mid.uses[:, :count] for move in branch.moves),
@@ -171,7 +171,7 @@ class _Degree:
 
 
 def _data(layout: Layout, branch: Branch) -> Iterator[_Degree]:
-    cost, rows = branch.cost.mid, branch.rows.mid
+    cost, rows = max((each.mid for each in branch.costs), key=lambda p: p.degree), branch.rows.mid
     yield _Degree(
         cost.degree, (layout, branch, cost, int(cost.degrees.argmax()), layout.table.names[0])
     )

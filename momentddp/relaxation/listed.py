@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentddp.model import AVaR
 from momentddp.reductions.stages import Lattice, Stage
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.moment_map import MomentMap
@@ -16,7 +17,7 @@ from polynomials.rounding import EPSILON
 
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """At most each point's cost, and its expected cost-to-go."""
+    """At most each point's cost, and its discounted cost-to-go."""
 
     points: Ball
     running: Array
@@ -26,21 +27,26 @@ class Listed:
 
 
 def listed(
-    relaxation: Relaxation, stage: Stage, lattice: Lattice, future: CostToGo | None
+    relaxation: Relaxation, stage: Stage, lattice: Lattice, future: CostToGo | None, risk: AVaR
 ) -> Listed:
     """With the `future` known, only the points that it allows, and each state's best of those."""
-    frame, cost, rounding = relaxation.frame, lattice.cost, relaxation.rounding
-    running = cost.mid @ stage.prices.mid - stage.cost_error(np.abs(cost.mid.T), cost.radius.T)
-    later, chosen, pushed = np.zeros(len(running)), np.arange(len(running)), None
-    if lattice.targets.mid.shape[2] == len(frame.columns):  # the final stage moves nothing
-        terms = frame.terms(lattice.targets)
-        if future is not None:
-            values = Ball.of(_limits(terms, future.cuts).lower.max(axis=2))
-            later = _expected(lattice.weights, values, rounding).interval.lower
-            allowed = np.all(_limits(terms, future.feasibility_cuts).upper >= 0, axis=(0, 2))
-            chosen, total = np.flatnonzero(allowed), running + relaxation.graph.discount * later
-            chosen = chosen[_best(lattice.points.mid[chosen][:, frame.columns], total[chosen])]
-        pushed = MomentMap.of_points(_expected(lattice.weights, terms[:, chosen], rounding))
+    frame, costs, weights = relaxation.frame, lattice.costs, lattice.weights
+    errors = stage.cost_error(np.abs(costs.mid).mT, costs.radius.mT)
+    running, rounding = costs.mid @ stage.prices.mid - errors, relaxation.rounding
+    later, allowed = np.zeros(running.shape), np.ones(running.shape[1], bool)
+    moves = lattice.targets.mid.shape[2] == len(frame.columns)  # the final stage does not
+    terms = frame.terms(lattice.targets) if moves else None
+    if terms and future is not None:
+        later = relaxation.graph.discount * _limits(terms, future.cuts).lower.max(axis=2)
+        allowed = np.all(_limits(terms, future.feasibility_cuts).upper >= 0, axis=(0, 2))
+    chances = np.broadcast_to(risk.adjusted(weights, (running + later).T), running.T.shape).T
+    doubts = (rounding + len(weights) * EPSILON) * (chances + 2 * (not risk.neutral))
+    running, later = (np.sum(chances * x - doubts * np.abs(x), axis=0) for x in (running, later))
+    chosen = np.flatnonzero(allowed)
+    if future is not None:
+        states = lattice.points.mid[chosen][:, frame.columns]
+        chosen = chosen[_best(states, (running + later)[chosen])]
+    pushed = MomentMap.of_points(_expected(weights, terms[:, chosen], rounding)) if terms else None
     points = lattice.points[chosen]
     marginal = MomentMap.of_points(frame.terms(points[:, frame.columns]))
     return Listed(points, running[chosen], later[chosen], marginal, pushed)

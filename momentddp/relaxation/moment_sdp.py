@@ -16,22 +16,25 @@ gets a steep cut and no failure, and both programs have an interior.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from momentddp.model.risk import NEUTRAL, AVaR
 from momentddp.reductions.stages import Branch, Lattice, Outcome, Stage
 from momentddp.relaxation.assembly import Assembly, DataErrors, Entries
-from momentddp.relaxation.blocks import Block, Linking
+from momentddp.relaxation.blocks import Block, Linking, Loss
 from momentddp.relaxation.branch_measure import BranchMeasure, Frame
 from momentddp.relaxation.convexity import add_convexity
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.epigraph import Epigraph, Future, pay
 from momentddp.relaxation.listed import listed
+from momentddp.relaxation.moment_map import MomentMap
 from momentddp.relaxation.relaxation import Relaxation
+from momentddp.relaxation.tail import add_tail
 from momentddp.solvers import ConicProblem, Solution
 from polynomials import Array, Basis
 
@@ -55,10 +58,11 @@ class MomentSDP:
         outcome: int | None = None,
         degree: int | None = None,
         costless: bool = False,
+        discount: float | None = None,
     ) -> None:
         self.relaxation, self.root, self.costless = relaxation, root, costless
         self._values, self._only, self._degree = values, outcome, degree
-        self._discount = 1.0 if costless else relaxation.graph.discount
+        self.discount = 1.0 if costless else discount or relaxation.graph.discount
         self._assembly = Assembly()
         self._running: list[tuple[int, Array]] = []  # columns, and the stage costs there
         self._later: list[tuple[int, Array]] = []  # the same for the cost-to-go
@@ -132,7 +136,7 @@ class MomentSDP:
             if successors and all(later > node and later in members for later, _ in successors):
                 inner.add(node)
                 for later, chance in successors:
-                    flow = self._discount * chance * weights.get(node, 0)
+                    flow = self.discount * chance * weights.get(node, 0)
                     weights[later] = weights.get(later, 0) + flow
         return weights, inner
 
@@ -169,11 +173,11 @@ class MomentSDP:
 
     def _future(self, linking: Linking) -> Future | None:
         """The cuts that a node pays for, if the SDP ends there."""
-        after = self.relaxation.graph.after(linking.node)
-        if linking.node in self._inner or after is None or self._values is None:
+        after, final = self.relaxation.graph.after(linking.node), self.relaxation.graph.final
+        if linking.node in self._inner or linking.node == final or self._values is None:
             return None
         future = Future.of(self._values[after], self.relaxation.ceilings[after], self.costless)
-        linking.level += linking.weight * self._discount * future.level
+        linking.level += linking.weight * self.discount * future.level
         linking.size += linking.weight * abs(future.level)
         return future
 
@@ -207,8 +211,25 @@ class MomentSDP:
                 block = self._add_measure(linking, maps, list(filter(None, epigraphs)), chance)
                 for fork in branch.forks:
                     block.forks.append(self._add_fork(linking, future, branch, block, fork, chance))
+                if given is None:
+                    self._add_tail(linking, branch, block, chance)
                 blocks.append(block)
         return blocks
+
+    def _risk(self, linking: Linking) -> AVaR:
+        """Inside the SDP, the mean stands in for the risk, which is never less."""
+        inner = self.costless or linking.node in self._inner
+        return NEUTRAL if inner else self.relaxation.graph.risk(linking.node)
+
+    def _add_tail(self, linking: Linking, branch: Branch, block: Block, chance: float) -> None:
+        chances = [own for own, _ in branch.draws] or [fork.weight for fork in branch.forks]
+        losses = [[each.losses[0] for each in fork] for fork in block.forks]
+        losses, risk = losses or [[loss] for loss in block.losses], self._risk(linking)
+        if len(chances) > 1 and not risk.neutral and all(losses):
+            block.tail, costs = add_tail(
+                self._assembly, risk, block.start, np.array(chances), losses
+            )
+            self._running.append((block.tail.start, linking.weight * chance * costs))
 
     def _add_measure(
         self, linking: Linking, maps: BranchMeasure, epigraphs: list[Epigraph], chance: float
@@ -216,14 +237,20 @@ class MomentSDP:
         assembly, weight = self._assembly, linking.weight * chance
         rows, start = assembly.heights, maps.measure.add_to(assembly)
         payments = pay(assembly, self.relaxation.degrees, maps, start, epigraphs)
-        self._running.append((start, weight * priced(self.relaxation.stages[linking.node], maps)))
+        block = Block(start, assembly.width, maps.marginal, maps, rows, payments)
         linking.leaving.append((start, maps.pushed, chance))
+        for share, cost in priced(self.relaxation.stages[linking.node], maps):
+            self._running.append((start, weight * share * cost))
+            block.losses.append(Loss(start, [(start, cost)]))
         for payment in payments:
-            factor = weight * self._discount * payment.epigraph.landing.weight
-            self._later.append((start, factor * payment.direct))
+            landing = payment.epigraph.landing
+            terms = [(start, self.discount * payment.direct)]
             if payment.eta is not None:
-                self._later.append((payment.eta, np.array([factor * payment.epigraph.reach])))
-        return Block(start, assembly.width, maps.marginal, maps, rows, payments)
+                terms.append((payment.eta, np.array([self.discount * payment.epigraph.reach])))
+            self._later += [(column, weight * landing.weight * own) for column, own in terms]
+            if len(block.losses) == len(maps.landings):
+                block.losses[maps.landings.index(landing)].terms.extend(terms)
+        return block
 
     def _add_fork(
         self,
@@ -247,12 +274,14 @@ class MomentSDP:
         self, linking: Linking, future: Future | None, lattice: Lattice, chance: float
     ) -> list[Block]:
         stage, weight = self.relaxation.stages[linking.node], linking.weight * chance
-        own = listed(self.relaxation, stage, lattice, future.value if future else None)
+        own = listed(
+            self.relaxation, stage, lattice, future.value if future else None, self._risk(linking)
+        )
         if not len(own.running):
             return []
         start = self._assembly.nonnegative(len(own.running))
         self._running.append((start, weight * own.running))
-        self._later.append((start, weight * self._discount * own.later))
+        self._later.append((start, weight * own.later))
         if own.pushed:
             linking.leaving.append((start, own.pushed, chance))
         return [Block(start, self._assembly.width, own.marginal, points=own.points)]
@@ -268,16 +297,20 @@ class MomentSDP:
                 continue
             for node, chance in graph.successors(last):
                 if node in places:  # unless its weight has underflowed
-                    share = self._weights[last] * self._discount * chance / self._weights[node]
+                    share = self._weights[last] * self.discount * chance / self._weights[node]
                     linking.successors.append((places[node], share))
                     self._send(linking, self.linkings[places[node]], share)
 
     def _send(self, source: Linking, target: Linking, share: float) -> None:
         for column, pushed, chance in source.leaving:
-            if target.clock is not None:
-                pushed = pushed.combined(target.clock[0], target.clock_errors)
-            entries = pushed.entries(target.count)
+            entries = self._sent(pushed, target).entries(target.count)
             self._assembly.equal.place(entries, target.row, column, -share * chance)
+
+    def _sent(self, pushed: MomentMap, target: Linking) -> MomentMap:
+        """The moments that a node's linking constraints take in."""
+        if target.clock is None:
+            return pushed
+        return pushed.combined(target.clock[0], target.clock_errors)
 
     def _finish(self) -> tuple[ConicProblem, DataErrors]:
         """Scale the costs, price the violations, and make the conic problem."""
@@ -289,6 +322,11 @@ class MomentSDP:
             varies = sizes.max() > 1e3 * relaxation.rounding * summands.max()
             self.scale = float(sizes.mean()) if varies else relaxation.spread
             reach = relaxation.ceilings[self.root] - relaxation.floors[self.root]
+            if relaxation.graph.average:  # a state is worth what it saves over some periods
+                stages = (
+                    10 * relaxation.graph.stages if self.discount == 1 else 1 / (1 - self.discount)
+                )
+                reach = stages * relaxation.spread
             self.steepest = STEEPEST * max(reach / self.scale, 1.0)
         c /= self.scale
         for linking in self.linkings:
@@ -317,11 +355,13 @@ class MomentSDP:
         return c, summands
 
 
-def priced(stage: Stage, maps: BranchMeasure) -> Array:
-    """The map from a branch's moments to a cost that is at most the stage's true one."""
-    cost = stage.prices.mid @ maps.cost.matrix
-    cost[0] -= stage.cost_error(maps.cost.sizes, maps.cost.errors)
-    return cost
+def priced(stage: Stage, maps: BranchMeasure) -> Iterator[tuple[float, Array]]:
+    """Maps from a branch's moments to at most the true cost, each with its draw's chance."""
+    chances = [chance for chance, _ in maps.branch.draws] or [1.0]
+    for chance, rows in zip(chances, maps.costs, strict=True):
+        cost = stage.prices.mid @ rows.matrix
+        cost[0] -= stage.cost_error(rows.sizes, rows.errors)
+        yield chance, cost
 
 
 @cache

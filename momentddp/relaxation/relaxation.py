@@ -40,6 +40,7 @@ class Relaxation:
         # The relative error of a number that has been multiplied by a probability, a discount
         # and a few scale factors.
         self.rounding = 4 * COMPUTED_ULPS * EPSILON + compiler.running.layout.probability_error
+        self.costs = np.array([stage.cost_range for stage in self.stages])
         self.floors, self.ceilings, self.spread = self._limits()
 
     def branch_measure(
@@ -85,7 +86,7 @@ class Relaxation:
     def first_cuts(self) -> list[CostToGo]:
         """What interval arithmetic knows; and the terminal cost itself, where it is a cut."""
         cuts = np.zeros((len(self.graph), 1, len(self.degrees.basis)))
-        cuts[:, 0, 0] = self.floors
+        cuts[:, 0, 0] = 0 if self.graph.average else self.floors
         if self.final_cut is not None:
             cuts[self.graph.final] = self.final_cut
         return [self.cost_to_go(own) for own in cuts]
@@ -159,11 +160,20 @@ class Relaxation:
 
     def _limits(self) -> tuple[Array, Array, float]:
         """The least and greatest cost from each stage on, and how much a stage's cost varies."""
-        graph, costs = self.graph, np.array([stage.cost_range for stage in self.stages])
-        limits, outward = np.zeros((len(graph), 2)), np.array([-self.rounding, self.rounding])
-        for node in reversed(range(len(costs))):
-            after = graph.after(node)
-            later = np.zeros(2) if after is None else graph.discount * limits[after]
-            limits[node] = costs[node] + later + outward * np.abs(later)
-        spread, size = np.ptp(costs, axis=1).max(), abs(limits[graph.root, 0])
+        graph, costs, outward = self.graph, self.costs, np.array([-self.rounding, self.rounding])
+        limits, spread = np.zeros((len(graph), 2)), np.ptp(costs, axis=1).max()
+        if graph.average:
+            limits, size = limits + np.array([-np.inf, np.inf]), np.abs(costs).max()
+            return limits[:, 0], limits[:, 1], spread if spread > 1e-12 * size else max(size, 1.0)
+        if graph.cyclic:
+            ends = np.array([costs[:-1, 0].min(), costs[:-1, 1].max()]) / (1 - graph.discount)
+            limits += ends + 2 * outward * np.abs(ends) / (1 - graph.discount)
+        for stage in reversed(range(graph.stages + 1)):
+            for node in graph.at(stage):
+                later = graph.discount * limits[graph.after(node)] * (node != graph.final)
+                limits[node] = costs[node] + later + outward * np.abs(later)
+            for node in graph.before(stage):
+                own = limits[[later for later, _ in graph.subproblems(node)]]
+                limits[node] = own[:, 0].min(), own[:, 1].max()
+        size = abs(limits[graph.root, 0])
         return limits[:, 0], limits[:, 1], spread if spread > 1e-12 * size else max(size, 1.0)

@@ -15,23 +15,30 @@ solver did.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from momentddp.relaxation.blocks import Block, Linking
 from momentddp.relaxation.convexity import made_convex
 from momentddp.relaxation.moment_sdp import MomentSDP
 from momentddp.solvers import Solution
 from polynomials import Array
-from polynomials.rounding import EPSILON
+from polynomials.rounding import EPSILON, PADDING
 
 
 @np.errstate(all="ignore")
-def certified_cuts(sdp: MomentSDP, solution: Solution) -> dict[int, Array]:
-    """A cut for each node of the SDP. It is not finite if the solution is too wild to certify."""
+def certified_cuts(sdp: MomentSDP, solution: Solution, linked: bool = True) -> dict[int, Array]:
+    """A cut for each node of the SDP. It is not finite if the solution is too wild to certify.
+
+    Each node pays for its own shortfall, and if `linked` for that of all later ones.
+    """
     residual, errors = residuals(sdp, solution)
     constants, cuts = np.zeros(len(sdp.linkings)), {}
+    if linked and any(i <= own for own, k in enumerate(sdp.linkings) for i, _ in k.successors):
+        alone = [_constants(sdp, k, constants[:0], residual, errors)[0] for k in sdp.linkings]
+        constants = _around_the_cycle(sdp, np.array(alone))
     for index, linking in reversed(list(enumerate(sdp.linkings))):
-        # Each node pays for its own shortfall, and for that of all later ones.
-        later = np.array([share * constants[i] for i, share in linking.successors])
+        later = np.array([share * constants[i] for i, share in linking.successors if linked])
         steps = _constants(sdp, linking, later, residual, errors)
         constants[index] = steps[0]
         for step, cut in enumerate(_polynomials(sdp, linking, solution, residual, errors)):
@@ -39,6 +46,19 @@ def certified_cuts(sdp: MomentSDP, solution: Solution) -> dict[int, Array]:
             cut[0] -= sdp.relaxation.rounding * abs(cut[0])
             cuts[linking.node + step] = cut / linking.weight
     return cuts
+
+
+def _around_the_cycle(sdp: MomentSDP, alone: Array) -> Array:
+    """Constants c <= alone + shares c. Lowering all values by δ gains (1 - γ) δ in each."""
+    edges = [(own, i, share) for own, k in enumerate(sdp.linkings) for i, share in k.successors]
+    rows, columns, values = zip(*edges, strict=True)
+    shares = sparse.csc_array((values, (rows, columns)), shape=(len(alone),) * 2)
+    constants = np.atleast_1d(spsolve(sparse.eye_array(len(alone), format="csc") - shares, alone))
+    sizes = np.abs(constants) + np.abs(alone) + shares @ np.abs(constants)
+    excess = constants - alone - shares @ constants + 2 * sdp.relaxation.rounding * sizes
+    weights = np.array([linking.weight for linking in sdp.linkings])
+    loss = 1 - sdp.discount - 2 * sdp.relaxation.rounding
+    return constants - weights * np.maximum(np.max(excess / weights), 0) / max(loss, 0)
 
 
 def residuals(sdp: MomentSDP, solution: Solution) -> tuple[Array, Array]:
@@ -57,6 +77,7 @@ def shortfall(alternatives: list[Block], residual: Array, errors: Array) -> floa
         else:  # the constant term is known with its sign
             total = np.abs(own[1:]).sum() - own[0] + error.sum()
             total += len(own) * EPSILON * np.abs(own).sum()
+            total += np.abs(residual[block.tail]).sum() * PADDING + errors[block.tail].sum()
             total += sum(shortfall(fork, residual, errors) for fork in block.forks)
         worst = np.maximum(worst, total)
     return float(worst)

@@ -36,7 +36,8 @@ def visible_stages(discount: float) -> int:
 def runs(relaxation: Relaxation, start: int, stop: int, span: int) -> Iterator[tuple[int, int]]:
     """The stages start..stop as runs of at most `span` steps with equal data."""
     stages, degrees = relaxation.stages, relaxation.degrees
-    span = min(span, visible_stages(relaxation.graph.discount))
+    graph = relaxation.graph
+    span = min(span, visible_stages(graph.discount)) if graph.is_chain and not graph.risks else 1
     while start < stop:
         end = start + 1
         if span > 1 and degrees.states and not degrees.sparse and _plain(stages[start].shape):
@@ -78,7 +79,7 @@ class SpannedSDP(MomentSDP):
             self._add_node(end - 1)
 
     def _add_loop(self, node: int, steps: int) -> None:
-        stage, assembly, discount = self.relaxation.stages[node], self._assembly, self._discount
+        stage, assembly, discount = self.relaxation.stages[node], self._assembly, self.discount
         loop = _loop(self.relaxation, stage.shape, steps)
         linking = self._new_linking(node, loop.clock.shape[1])
         linking.clock, linking.discounts = loop.clock[:-1], discount ** np.arange(steps)
@@ -89,8 +90,8 @@ class SpannedSDP(MomentSDP):
             for maps in loop.measures[index]:
                 column = maps.measure.add_to(assembly)
                 blocks.append(Block(column, assembly.width, maps.marginal, maps))
-                cost = linking.weight * outcome.weight * priced(stage, maps)
-                self._running.append((column, cost))
+                for share, cost in priced(stage, maps):
+                    self._running.append((column, linking.weight * outcome.weight * share * cost))
                 back = -discount * outcome.weight
                 assembly.equal.place(maps.pushed.entries(), linking.row, column, back)
             self._share_marginals(blocks, rows[index : index + 2], linking.count)

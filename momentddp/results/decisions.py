@@ -10,7 +10,8 @@ import numpy as np
 
 from momentddp.errors import ModelError, SolverError
 from momentddp.model import Model, checks
-from momentddp.reductions.numeric import by_name, unobserved
+from momentddp.reductions.numeric import by_name, state_array, unobserved
+from momentddp.reductions.unroll import regimes_in
 from polynomials import Array, Indices
 
 Choose = Callable[[Array, Array], tuple[Array, Indices]]
@@ -46,7 +47,7 @@ def decisions(
 
 def situations(model: Model, stage: Any, at: Any) -> Array:
     """(..., states + noises) from the user's dict. What can have only one value may be left out."""
-    if checks.stage(stage, model.horizon) == model.horizon:
+    if checks.stage(stage, model.graph.horizon) == model.graph.horizon:
         raise ModelError(
             f"Nothing is decided at stage {stage}, which is the final state. "
             f"The last decision is made at stage {stage - 1}."
@@ -65,6 +66,8 @@ def situations(model: Model, stage: Any, at: Any) -> Array:
                 f"The decision at stage {stage} depends on '{name}', which is missing. "
                 "Give its value in `at`."
             )
+    if model.chain:
+        regimes_in(model, given[model.chain.name])
     columns = [checks.numbers(given[n], f"'{n}'") if n in seen else np.nan for n in names]
     try:
         return np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.empty(0)
@@ -77,12 +80,43 @@ def _names(model: Model) -> list[str]:
 
 
 def _certain(model: Model, stage: int) -> dict[str, float]:
-    laws = [(noise.symbols, noise.laws[stage if model.horizon else 0]) for noise in model.noises]
+    nodes = model.graph.at(stage % model.graph.stages)
+    laws = [(noise.symbols, [noise.laws[node] for node in nodes]) for noise in model.noises]
     if stage == 0:
-        laws += [((state.symbol,), state.initial) for state in model.states]
-    return {
-        symbol.name: least
-        for symbols, law in laws
-        for symbol, least, most in zip(symbols, *map(np.ravel, law.support), strict=True)
-        if least == most
-    }
+        laws += [((state.symbol,), [state.initial]) for state in model.states]
+    certain: dict[str, float] = {}
+    for symbols, own in laws:
+        ends = np.reshape([law.support for law in own], (-1, len(symbols)))
+        certain |= {s.name: x[0] for s, x in zip(symbols, ends.T, strict=True) if not np.ptp(x)}
+    if stage == 0 and model.chain and model.chain.initial.max() == 1:
+        certain[model.chain.name] = int(model.chain.initial.argmax())
+    return certain
+
+
+def node_of(model: Model, stage: Any, regime: Any) -> Indices:
+    """The subproblem of the user's stage in each given regime. The final state has no regime."""
+    graph, stage = model.graph, checks.stage(stage, model.graph.horizon)
+    if model.chain is None and regime is not None:
+        raise ModelError(f"The model has no regimes, so leave out regime={regime!r}.")
+    if model.chain is None or stage == graph.horizon:
+        return np.array(graph.node(stage))
+    if regime is None and (regime := _certain(model, stage).get(model.chain.name)) is None:
+        raise ModelError(
+            f"Stage {stage} has a value function for each regime of '{model.chain.name}'. "
+            f"Say which, from 0..{graph.regimes - 1}."
+        )
+    return graph.node(stage) + regimes_in(model, regime)
+
+
+def nodes_and_states(model: Model, stage: Any, at: Any) -> tuple[Indices, Array]:
+    """(...) and (..., states), from the user's dict of the states and the regime."""
+    regime = None
+    if model.chain is not None and hasattr(at, "items"):
+        at = by_name(at, [*(s.name for s in model.states), model.chain.name], "state or regime")
+        regime = at.pop(model.chain.name, None)
+    nodes, states = node_of(model, stage, regime), state_array(model, at)
+    try:
+        shape = np.broadcast_shapes(nodes.shape, states.shape[:-1])
+    except ValueError:
+        raise ModelError("The shapes of the states and of the regime do not match.") from None
+    return np.broadcast_to(nodes, shape), np.broadcast_to(states, (*shape, len(model.states)))

@@ -16,7 +16,8 @@ import numpy as np
 
 from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law, Model
-from momentddp.policy.rollout import Scenarios, rollout
+from momentddp.policy.rollout import rollout
+from momentddp.policy.sampling import Scenarios
 from momentddp.reductions.accepts import Accepts, first_random
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.program.envelopes import Envelopes, relax
@@ -24,6 +25,7 @@ from momentddp.reductions.program.form import Program
 from momentddp.reductions.program.subproblem import Subproblem, subproblem
 from momentddp.reductions.rows import bounds_name, rows_of
 from momentddp.reductions.scaled import Expanded
+from momentddp.reductions.unroll import along
 from momentddp.results.paths import paths_frame
 from momentddp.solvers.programs import Limits, solve_program
 from momentddp.solvers.status import ProgramSolution
@@ -31,6 +33,7 @@ from polynomials import Array
 
 SECONDS = 20.0  # for each way of proving; what it leaves unproven is left unsaid
 MAX_SCENARIOS = 16  # each costs an LP for each question asked
+ENDLESS = 24  # stages of an infinite horizon that are searched, unless its period is long
 PROVEN = "This is proven, and is no solver failure."
 
 Refutes = Callable[[int, Set[str]], bool]
@@ -85,6 +88,35 @@ def diagnose(
         + ("" if paths is None else " The error's `paths` has a feasible plan up to that stage.")
     )
     error.stage, error.paths = stage, paths
+    return error
+
+
+def diagnose_paths(
+    model: Model,
+    start: Array | None,
+    refutes: Callable[[Model], Refutes | None],
+    *,
+    given: bool = False,
+    footing: str = PROVEN,
+) -> Infeasibility:
+    """`diagnose` for an unrolled model with regimes or a cycle, along paths that keep to a regime.
+
+    `refutes` is given each path as a finite chain.
+    """
+    graph, deadline = model.graph, perf_counter() + SECONDS
+    stages = graph.horizon or max(ENDLESS, 2 * graph.stages)
+    for regime in range(graph.regimes):
+        nodes, edges = list[int](), graph.subproblems(graph.root)
+        for _ in range(stages):
+            nodes.append(min((abs(n % graph.regimes - regime), n) for n, _ in edges)[1])
+            edges = graph.successors(nodes[-1])
+        chain = along(model, nodes)
+        error = diagnose(chain, start, refutes(chain), given=given, footing=footing)
+        if error.stage is not None and model.chain is not None:
+            met = ", ".join(str(node % graph.regimes) for node in nodes[: error.stage + 1])
+            error.args = (f"{error} It happens where '{model.chain.name}' runs through {met}.",)
+        if error.stage is not None or perf_counter() > deadline:
+            break
     return error
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from momentddp.model import Model
 from momentddp.model.model import own_column
 from momentddp.policy.rollout import Trajectories
+from momentddp.reductions.unroll import unrolled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +22,7 @@ def paths_frame(model: Model, trajectories: Trajectories) -> pd.DataFrame:
     """
     import pandas as pd
 
-    count, rows = trajectories.costs.shape
+    model, (count, rows) = unrolled(model), trajectories.costs.shape
     during = np.concatenate([trajectories.controls, trajectories.noise], axis=2)
     during = np.pad(during, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     values = np.concatenate([trajectories.states, during], axis=2)

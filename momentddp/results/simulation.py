@@ -12,6 +12,7 @@ import numpy as np
 from momentddp.model import Discrete, Model
 from momentddp.policy.feasibility import FEASIBILITY
 from momentddp.policy.rollout import Trajectories
+from momentddp.reductions.unroll import nodes_of, unrolled
 from momentddp.results.paths import paths_frame
 from polynomials import Array
 
@@ -48,7 +49,11 @@ class Simulation:
     were, by the value functions. It has mean zero, so taking it off the costs adds no bias.
     `bound` is a proof if `certified`, and else an estimate. Gaps are relative to at least `floor`.
     `expected` is the cost over the whole scenario tree, if that was evaluated. `replayed` names
-    the noise that was recorded, and not drawn.
+    the noise that was recorded, or drawn from another law. `risk` is the policy's nested risk, if
+    the model has a risk measure and every state that the policy meets was evaluated.
+
+    Along an infinite horizon, the value function stands in for the stages after a path's end. For
+    an average cost, `costs` are those of one stage.
     """
 
     model: Model
@@ -59,15 +64,16 @@ class Simulation:
     certified: bool = False
     expected: float | None = None
     replayed: tuple[str, ...] = ()
+    risk: float | None = None
 
     def __post_init__(self) -> None:
-        if self._beaten and self.exact:
-            warnings.warn(contradiction(self.mean, self.bound), RuntimeWarning, stacklevel=3)
+        if self._contradicts:
+            warnings.warn(contradiction(self.objective, self.bound), RuntimeWarning, stacklevel=3)
 
     @cached_property
     def costs(self) -> Array:
         """Each path's total discounted cost; infinite where the policy found no feasible move."""
-        return self.trajectories.totals(self.model)
+        return self.trajectories.totals(self.model) / self._stages
 
     @property
     def infeasible(self) -> int:
@@ -96,25 +102,42 @@ class Simulation:
         starts = self.trajectories.states[:, 0]
         fixed = all(np.ptp(state.initial.support) == 0 for state in self.model.states)
         same = fixed if len(starts) == 1 else not np.ptp(starts, axis=0).any()
-        drawn = {symbol.name for symbol in self.model.noise_symbols} - set(self.replayed)
-        return self.expected is not None or (same and not drawn)
+        same = same and not np.ptp(self.trajectories.noise, axis=0).any()
+        drawn = {symbol.name for symbol in unrolled(self.model).noise_symbols} - set(self.replayed)
+        return self.expected is not None or (same and not drawn and self.model.horizon is not None)
+
+    @property
+    def objective(self) -> float:
+        """What `bound` is a bound on: `mean`, or else `risk`, which is NaN if it is not known."""
+        if not self.model.risks or np.isinf(self.mean):
+            return self.mean
+        return np.nan if self.risk is None else self.risk
 
     @property
     def gap(self) -> float:
-        """How far `mean` is from `bound`, relatively: 0.001 is 0.1%.
+        """How far `objective` is from `bound`, relatively: 0.001 is 0.1%.
 
         From a certified bound it is never negative, and it is NaN if an exact cost beats that.
         """
-        gap = relative_gap(self.mean, self.bound, self.model.sense, self.floor)
+        gap = relative_gap(self.objective, self.bound, self.model.sense, self.floor)
         if not self.certified:
             return gap
-        return np.nan if self._beaten and self.exact else abs(gap)
+        return np.nan if self._contradicts else abs(gap)
+
+    @property
+    def _stages(self) -> int:
+        """That a path's total is shared between."""
+        return self.trajectories.controls.shape[1] if self.model.graph.average else 1
+
+    @property
+    def _contradicts(self) -> bool:
+        return self._beaten and (self.exact or self.risk is not None)
 
     @property
     def _beaten(self) -> bool:
         paid = float(np.nansum(np.abs(self.trajectories.costs), axis=1).mean())
-        size = max(paid, 100 * self.floor)
-        return self.certified and beats(self.mean, self.bound, self.model.sense, size)
+        size = max(paid / self._stages, 100 * self.floor)
+        return self.certified and beats(self.objective, self.bound, self.model.sense, size)
 
     @cached_property
     def paths(self) -> pd.DataFrame:
@@ -133,7 +156,8 @@ class Simulation:
             return f"Simulation: {basis}"
         gap = "" if np.isnan(self.gap) else f"; gap {100 * self.gap:.3g}%"
         kind = f"± {self.stderr:.2g}, {basis}" if "±" in figure else basis
-        return "\n".join([f"Simulation: policy cost {self.mean:.8g} ({kind}){gap}", *notes])
+        risk = "" if self.risk is None else f"; nested risk {self.risk:.8g} (exact)"
+        return "\n".join([f"Simulation: policy cost {self.mean:.8g} ({kind}){risk}{gap}", *notes])
 
 
 def describe(simulation: Simulation) -> tuple[str, str, list[str]]:
@@ -146,24 +170,44 @@ def describe(simulation: Simulation) -> tuple[str, str, list[str]]:
         return "none", f"no feasible move on {where}", []
     if np.isinf(mean):
         return "none", f"no feasible move after an outcome that none of the {count} paths drew", []
+    notes = _left_out(simulation)
+    if simulation._contradicts:
+        notes.append(contradiction(simulation.objective, simulation.bound))
     if simulation.exact:
         basis = "one replayed series" if simulation.replayed else "exact"
         if simulation.expected is not None and simulation.model.noises:
             basis = "exact, over the whole scenario tree"
-        notes = [contradiction(mean, simulation.bound)] if simulation._beaten else []
         return f"{mean:.9g}", basis, notes
     if count == 1:
-        return f"{mean:.9g}", "one sampled path, of unknown error", []
-    notes = _missed_outcomes(simulation)
-    if simulation._beaten:
+        return f"{mean:.9g}", "one sampled path, of unknown error", notes
+    notes += _missed_outcomes(simulation)
+    if simulation._beaten and not simulation._contradicts:
         notes.append("The estimate is beyond the certified bound, so it flatters: draw more paths.")
     return f"{mean:.9g} ± {simulation.stderr:.2g}", f"statistical, {count} paths", notes
+
+
+def _left_out(simulation: Simulation) -> list[str]:
+    model, stages, notes = simulation.model, simulation.trajectories.controls.shape[1], []
+    if model.graph.average:
+        notes.append(f"A path's cost is its mean over {stages} stages, the first ones included.")
+    elif model.horizon is None:
+        notes.append(
+            f"The paths end after {stages} stages, which leaves out {model.discount**stages:.2g} "
+            "of the discounted weight. The value function stands in for it, in their last rows."
+        )
+    if model.risks and simulation.risk is None and not simulation.replayed:
+        notes.append(
+            "That is a plain mean. It says nothing of the nested risk, so there is no gap."
+        )
+    return notes
 
 
 def _missed_outcomes(simulation: Simulation) -> list[str]:
     """A sentence for each finite noise with an outcome that no path met at some stage."""
     draws, first, notes = simulation.trajectories.noise, 0, []
-    for noise in simulation.model.noises:
+    model = unrolled(simulation.model)
+    nodes = nodes_of(model, draws)
+    for noise in model.noises:
         names, own = [s.name for s in noise.symbols], draws[..., first : first + len(noise.symbols)]
         first += len(names)
         if set(names) & set(simulation.replayed):
@@ -171,7 +215,9 @@ def _missed_outcomes(simulation: Simulation) -> list[str]:
         for t, law in enumerate(noise.laws):
             if not isinstance(law, Discrete):
                 continue
-            met = own[:, t] if simulation.model.horizon else own.reshape(-1, len(names))
+            met = own[nodes == t]
+            if not len(met):
+                continue
             seen, (values, chances) = set(map(tuple, met.tolist())), law.outcomes
             rows = values.reshape(len(values), -1).tolist()
             missed = [(p, v) for p, v in zip(chances, rows, strict=True) if tuple(v) not in seen]
@@ -180,8 +226,9 @@ def _missed_outcomes(simulation: Simulation) -> list[str]:
                 outcome = ", ".join(f"{n} = {v:g}" for n, v in zip(names, value, strict=True))
                 more = f", or {len(missed) - 1} other outcome(s)" if len(missed) > 1 else ""
                 notes.append(
-                    f"No path drew the rare outcome {outcome} (probability {chance:.2g}) at stage "
-                    f"{t}{more}. The standard error leaves out what the sample has missed."
+                    f"No path drew the rare outcome {outcome} (probability {chance:.2g}) at "
+                    f"{model.graph.describe(t)}{more}. "
+                    "The standard error leaves out what the sample has missed."
                 )
                 break
     return notes

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from momentddp.policy.feasibility import REACH
-from momentddp.policy.rollout import Scenarios, advance_planned, rollout
+from momentddp.policy.rollout import advance_planned, rollout
+from momentddp.policy.sampling import Scenarios
 from momentddp.split.problem import PlanningProblem, Trajectory
 from polynomials import Array
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from momentddp.model import Model
-from momentddp.policy.rollout import Trajectories, start_laws
+from momentddp.policy.rollout import Trajectories
+from momentddp.policy.sampling import start_laws
 from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.program.subproblem import Subproblem

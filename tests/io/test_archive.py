@@ -127,7 +127,7 @@ def test_damage_is_reported_or_harmless(path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "newer momentddp"), ({"kind": "os"}, "unknown kind"), ({}, "damaged")],
+    [({"version": 3}, "newer momentddp"), ({"kind": "os"}, "unknown kind"), ({}, "damaged")],
 )
 def test_files_that_this_version_cannot_restore(path, change, message):
     rewrite(path, "manifest.json", change)

@@ -98,7 +98,7 @@ def test_the_rules_integrate_a_kink(law):
 
 def test_rare_outcomes_are_drawn_often_and_weighed_down():
     m = tracker(4, md.Discrete([0, 1, 2], [0.6, 0.399, 0.001]), False).checked()
-    scenarios, ratios = with_rare_outcomes(m, 20_000, np.random.default_rng(0))
+    scenarios, ratios = with_rare_outcomes(m, 20_000, 4, np.random.default_rng(0))
     rare = (scenarios.noise == 2).sum(axis=(1, 2))
     assert rare.mean() > 0.5 and np.mean(ratios * rare) == pytest.approx(0.004, rel=0.1)
     assert ratios.mean() == pytest.approx(1, abs=0.03)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import fsum
 
 import numpy as np
@@ -68,11 +69,18 @@ class Branch:
     cost: Enclosure
     moves: tuple[Move, ...]
     forks: tuple[Outcome, ...]
+    draws: tuple[
+        tuple[float, Enclosure], ...
+    ] = ()  # each one's chance and cost, for a risk measure
 
     @property
     def scaling(self) -> Ball:
         """The variables `columns` are mid + radius z."""
         return self.disjunct.region.box[self.columns].ball
+
+    @property
+    def costs(self) -> list[Enclosure]:
+        return [self.cost, *(cost for _, cost in self.draws)]
 
     def family(self) -> Iterator[Branch]:
         yield self
@@ -93,10 +101,10 @@ def scaled(layout: Layout, disjunct: Disjunct, kept: Sequence[int] = ()) -> list
     given[[*range(layout.states), *range(layout.first_noise, layout.first_kink), *kept]] = True
 
     # One stack, so that each substitution reaches all of it.
-    cost, *targets = _outputs(layout, [] if forked else draws, count)
-    whole = Enclosure.stack([Enclosure.identity(count) * ~hidden, cost, *targets, region.rows])
-    costs = slice(count, count + len(cost))
-    moves = slice(costs.stop, len(whole) - len(region.rules))
+    costs, targets = _outputs(layout, [] if forked else draws, count)
+    whole = Enclosure.stack([Enclosure.identity(count) * ~hidden, *costs, *targets, region.rows])
+    starts = count + len(layout.cost_rows) * np.arange(len(costs) + 1)
+    moves = slice(starts[-1], len(whole) - len(region.rules))
     used = given | whole.uses[count:].any(axis=0)
     if forked:
         used |= np.any([draw.needs(layout) for draw in draws], axis=0)
@@ -113,9 +121,10 @@ def scaled(layout: Layout, disjunct: Disjunct, kept: Sequence[int] = ()) -> list
     landed = _moves(layout, [] if forked else draws, whole[moves], columns)
     if constraints is None or landed is None:
         return []
-    values, cost = whole[:count].restricted(columns), whole[costs].restricted(columns)
+    values, cost, *apart = (whole[a:b].restricted(columns) for a, b in pairwise([0, *starts]))
+    each = tuple((draw.weight, own) for draw, own in zip(draws, apart, strict=False))
     forks = tuple(_fork(layout, disjunct, draw, columns) for draw in draws if forked)
-    return [Branch(disjunct, columns, values, *constraints, cost, landed, forks)]
+    return [Branch(disjunct, columns, values, *constraints, cost, landed, forks, each)]
 
 
 def halves(layout: Layout, branch: Branch, along: int, at: float, ahead: bool) -> list[Branch]:
@@ -149,8 +158,13 @@ def _with_integrality(region: Region) -> Region:
     return replace(region, rows=Enclosure.stack(rows), rules=tuple(rules)) if rows[1:] else region
 
 
-def _outputs(layout: Layout, draws: Sequence[Draw], count: int) -> list[Enclosure]:
-    """The expected cost; then each draw's next state, with its cells scaled to [-1, 1]."""
+def _outputs(
+    layout: Layout, draws: Sequence[Draw], count: int
+) -> tuple[list[Enclosure], list[Enclosure]]:
+    """The expected cost, and each draw's if they are kept apart; and each one's next state.
+
+    The cells of continuous noise are scaled to [-1, 1].
+    """
     costs, targets = [], []
     for draw in draws:
         system = draw.system[[*layout.cost_rows, *layout.table.next_rows]]
@@ -161,11 +175,13 @@ def _outputs(layout: Layout, draws: Sequence[Draw], count: int) -> list[Enclosur
         cost = system[: len(layout.cost_rows)]
         for column, cell in zip(columns, draw.cells, strict=True):
             cost = cost.averaged(column, cell.moments(int(cost.exponents.max(initial=0)), False))
-        costs.append(cost * layout.probability(draw.weight) if len(draws) > 1 else cost)
+        costs.append(cost)
         targets.append(system[len(layout.cost_rows) :])
-    if not costs:
-        return [Enclosure.constant(np.zeros(len(layout.cost_rows)), count)]
-    return [Enclosure.sum(costs) if len(costs) > 1 else costs[0], *targets]
+    if len(costs) < 2:
+        return costs or [Enclosure.constant(np.zeros(len(layout.cost_rows)), count)], targets
+    chances = layout.probability([draw.weight for draw in draws])
+    mean = Enclosure.sum([cost * chances[i] for i, cost in enumerate(costs)])
+    return [mean, *costs] if layout.averse else [mean], targets
 
 
 def _on_unit_box(whole: Enclosure, box: Interval, varies: Indices, scaled: Indices) -> Enclosure:
@@ -213,7 +229,7 @@ def _moves(
         pinned = thin(box, layout.resolution[:states]) | (target.mid.degrees == 0)
         numbers = (target.exponents, target.coefficients.mid, target.coefficients.radius)
         key = b"".join(part.tobytes() for part in numbers)
-        key += repr([(cell.index, cell.part) for cell in cells]).encode()
+        key += repr([(cell.index, cell.part) for cell in cells] + [index] * layout.averse).encode()
         alike.setdefault(key, []).append(Move(draw.weight, target, cells, box, pinned))
     return tuple(replace(same[0], weight=fsum(m.weight for m in same)) for same in alike.values())
 

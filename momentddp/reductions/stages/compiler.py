@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentddp.model.graph import PolicyGraph
 from momentddp.model.model import Model
 from momentddp.reductions.outcomes import Cell, corners, events, probe_cells, stage_laws
 from momentddp.reductions.rows import bounds_name
@@ -26,19 +25,18 @@ from momentddp.reductions.stages.template import StageTemplate
 from polynomials import Ball, Enclosure, Interval
 
 MANY_DRAWS = 8  # beyond this, each draw's kinks are resolved on their own, after the decision
+SWEEPS = 3  # around a cycle, each of which can narrow the viable boxes further
 ORIGIN = Interval.of(0.0)
 
 
 class Compiler:
-    """Builds the stages 0..horizon of a checked model; the last pays the terminal cost.
+    """Builds a stage for each subproblem of an unrolled model; the last pays the terminal cost.
 
     States are offsets from `anchor`. Continuous noise is cut into `cells` cells.
     """
 
     def __init__(self, model: Model) -> None:
-        assert model.horizon is not None
-        self.model, self.horizon = model, model.horizon
-        self.graph = PolicyGraph(model.horizon, model.discount)
+        self.model, self.graph = model, model.graph
         self.running, self.final = StageTemplate(model, False), StageTemplate(model, True)
         table, states = self.running.table, len(model.states)
         self.anchor = table.anchor[:states]
@@ -47,13 +45,29 @@ class Compiler:
         self._shapes: dict[tuple[object, ...], Shape] = {}
 
     def stages(self, cells: int = 1) -> list[Stage] | None:
-        """From the end, each stage leading into the next one's viable box; None if one is empty."""
-        stages, ahead = [], self.bounds
-        for t in range(self.horizon, -1, -1):
-            stages.append(self.stage(t, self.bounds, ahead, cells))
-            if stages[-1].shape.empty or (ahead := stages[-1].shape.viable).empty:
-                return None
-        return stages[::-1]
+        """From the end, each leading into its successors' viable boxes; None if one is empty."""
+        graph, stages = self.graph, dict[int, Stage]()
+        for _ in range(SWEEPS if graph.cyclic else 1):
+            for node in reversed(range(graph.final + 1)):
+                ahead = self.bounds
+                for later, _ in graph.successors(node):
+                    ahead = ahead & stages[later].shape.viable if later in stages else ahead
+                stage = None if ahead.empty else self.stage(node, self.bounds, ahead, cells)
+                if stage is None or stage.shape.empty or stage.shape.viable.empty:
+                    if node in graph.reachable:
+                        return None
+                    stage = self.unconstrained(node)
+                stages[node] = stage
+        return [stages[node] for node in range(graph.final + 1)]
+
+    def unconstrained(self, node: int) -> Stage:
+        """A stage that rules out nothing, for where it does not matter."""
+        names = (
+            *self.running.table.names,
+            *self.final.table.names,
+            *map(bounds_name, self.model.states),
+        )
+        return self.stage(node, self.bounds, self.bounds, without=frozenset(names))
 
     def stage(
         self,
@@ -68,14 +82,14 @@ class Compiler:
         Given `without`, it lacks the constraints of those names, and knows none of the end's.
         """
         template, row = self._template(t)
-        last = t == self.horizon - 1 and without is None and bool(self.final.table.constraints)
+        last = self.graph.is_last(t) and without is None and bool(self.final.table.constraints)
         key = (
             template,
             template.numbers(row),
             template.ties.data(t),
             np.concatenate([here.lower, here.upper, ahead.lower, ahead.upper]).tobytes(),
             tuple(constraint.holds_at(t) for constraint in template.table.constraints),
-            stage_laws(self.model, t) if t < self.horizon else (),
+            stage_laws(self.model, t) if t < self.graph.final else (),
             last,
             cells,
             frozenset(without or ()),
@@ -86,7 +100,7 @@ class Compiler:
         return Stage(self._shapes[key], template.prices[row])
 
     def _template(self, t: int) -> tuple[StageTemplate, int]:
-        return (self.final, 0) if t == self.horizon else (self.running, t)
+        return (self.final, 0) if t == self.graph.final else (self.running, t)
 
     def _whole(
         self, t: int, here: Interval, ahead: Interval, last: bool, without: Set[str]
@@ -110,7 +124,7 @@ class Compiler:
         loose = np.where([name in without for name in names], np.inf, 0)
         ahead = Interval(ahead.lower - loose, ahead.upper + loose)
 
-        unused = slice(layout.states if t == self.horizon else layout.first_kink, None)
+        unused = slice(layout.states if t == self.graph.final else layout.first_kink, None)
         box = table.box[row].with_entry(slice(layout.states), here).with_entry(unused, ORIGIN)
         # The unobserved noise never enters a region: each draw has its own.
         region = Region.of(box.with_entry(layout.hidden, ORIGIN), layout.resolution, table.integer)
@@ -118,7 +132,7 @@ class Compiler:
 
     def _shape(self, t: int, disjunct: Disjunct, cells: int) -> Shape:
         seen, ends = [(1.0, tuple[Cell, ...]())], []
-        if t < self.horizon:
+        if t < self.graph.final:
             seen = events(self.model, t, True, cells)
             # Past a jump, what fails at an end of the support may hold everywhere else.
             kinks = self.running.table.kinks + self.final.table.kinks

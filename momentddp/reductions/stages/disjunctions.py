@@ -32,6 +32,7 @@ class Layout:
     hidden: Indices  # the columns of the unobserved noise
     resolution: Array  # of each variable: see `Region`
     probability_error: float  # relative, of the weight of an outcome or a draw
+    averse: bool  # whether a risk measure weighs the draws, which must then be kept apart
 
     @property
     def first_kink(self) -> int:

@@ -21,8 +21,8 @@ class Lattice:
     """The points that may be feasible, in the table's variables."""
 
     points: Ball  # (points, variables)
-    cost: Ball  # (points, cost rows)
     weights: Array  # of the unobserved outcomes
+    costs: Ball  # (outcomes, points, cost rows)
     targets: Ball  # (outcomes, points, states)
 
 
@@ -45,21 +45,21 @@ def enumerate_points(layout: Layout, disjunct: Disjunct) -> Lattice | None:
     points = points[_may_hold(region.rows, [rule.kind for rule in region.rules], points)]
 
     pinned = np.flatnonzero(region.pinned[: layout.first_kink])
-    feasible, cost, targets = np.ones(len(points.mid), bool), Ball.of(0.0), []
+    feasible, costs, targets = np.ones(len(points.mid), bool), [], []
     for draw in disjunct.draws:
         system = draw.system.fixed(pinned, corner[pinned]) if len(pinned) else draw.system
         _fill_kinks(layout, system, points)
         pending = system[[row for row, _ in draw.pending]]
         feasible &= _may_hold(pending, [rule.kind for _, rule in draw.pending], points)
-        cost += system[layout.cost_rows].at(points) * layout.probability(draw.weight)
+        costs.append(system[layout.cost_rows].at(points))
+        feasible &= ~np.isnan(costs[-1].mid).any(axis=1)
         target = system[list(table.next_rows)].at(points)
         landed = (target.interval & draw.ahead).integers(table.integer[: table.moves])
         feasible &= np.all((landed.lower <= landed.upper) & ~np.isnan(target.mid), axis=1)
         targets.append(landed.ball)
-    feasible &= ~np.isnan(cost.mid).any(axis=1)
     weights = np.array([draw.weight for draw in disjunct.draws])
-    landings = Ball.join(targets, np.array)[:, feasible]
-    return Lattice(points[feasible], cost[feasible], weights, landings)
+    drawn = (Ball.join(parts, np.array)[:, feasible] for parts in (costs, targets))
+    return Lattice(points[feasible], weights, *drawn)
 
 
 def _may_hold(rows: Enclosure, kinds: Sequence[str], points: Ball) -> Indices:

@@ -64,7 +64,7 @@ class Shape:
 
     @cached_property
     def cost_range(self) -> Interval:
-        """Limits on the expectation of each cost row."""
+        """Limits on the mean of each cost row, under any probabilities that may weigh it."""
         return _mean_range(self.layout, self.outcomes)
 
 
@@ -72,16 +72,18 @@ def _mean_range(layout: Layout, outcomes: Sequence[Outcome]) -> Interval:
     if len(outcomes) == 1 and outcomes[0].weight == 1:
         return _cost_range(layout, outcomes[0])
     ranges = Interval.join([_cost_range(layout, o) for o in outcomes], np.column_stack)
+    if layout.averse:
+        return ranges.hull(axis=1)
     return (ranges * layout.probability([o.weight for o in outcomes]).interval).sum()
 
 
 def _cost_range(layout: Layout, outcome: Outcome) -> Interval:
     if outcome.lattice:
-        return outcome.lattice.cost.interval.hull()
+        return outcome.lattice.costs.interval.hull().hull()
     ranges = []
     for branch in outcome.branches:
         forks = [fork for fork in branch.forks if not fork.empty]
-        ranges.append(_mean_range(layout, forks) if forks else branch.cost.range())
+        ranges += [_mean_range(layout, forks)] if forks else [cost.range() for cost in branch.costs]
     return Interval.join(ranges, np.array).hull()
 
 

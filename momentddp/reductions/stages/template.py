@@ -34,6 +34,7 @@ class StageTemplate:
             hidden=first_noise + np.flatnonzero([] if terminal else unobserved(model)),
             resolution=_resolution(table),
             probability_error=probability_error(model),
+            averse=bool(model.risks),
         )
 
     def numbers(self, row: int) -> bytes:
