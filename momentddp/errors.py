@@ -19,3 +19,7 @@ class SolverError(MomentDDPError):
 
 class DataError(MomentDDPError):
     """A file cannot be read or written, or its content is ambiguous."""
+
+
+class OutOfTime(MomentDDPError):
+    """Unwinds a run, also from a worker, to where its time is kept. It never reaches the user."""

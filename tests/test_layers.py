@@ -9,6 +9,7 @@ import momentddp as md
 ROOT = Path(md.__file__).parent
 LAYERS = [
     {"errors"},
+    {"watch"},
     {"model"},
     {"reductions"},
     {"solvers"},

@@ -77,6 +77,7 @@ def run(
     notes: Sequence[str] = (),
 ) -> Report:
     from momentddp.ddp import solve, wording
+    from momentddp.results.progress import Display
 
     if args.paths < 0 or args.lookahead < 1:
         raise ModelError("--paths must be at least 0, and --lookahead at least 1.")
@@ -89,7 +90,10 @@ def run(
     simulation, interrupted = None, result.status == "interrupted"
     try:
         if args.paths and not interrupted:
-            simulation = result.simulate(args.paths, seed=args.seed or 0, lookahead=args.lookahead)
+            with Display(not args.quiet).working(f"Simulating {args.paths} paths"):
+                simulation = result.simulate(
+                    args.paths, seed=args.seed or 0, lookahead=args.lookahead
+                )
             figures["trajectories"], tables["paths"] = simulation.plot, simulation.paths
     except KeyboardInterrupt:
         interrupted = True

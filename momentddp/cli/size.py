@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from bisect import bisect_right
+from collections.abc import Callable
 
 from momentddp.errors import ModelError
 
 
-def check(flag: str, count: float, things: str, most: int, bytes_each: float) -> None:
+def check(flag: str, count: float, things: str, most: int, need: Callable[[float], float]) -> None:
     """`flag` asks for `count` of `things`, of which a model may have `most`.
 
-    `bytes_each` is below what a run takes for each, so that nothing is refused that would fit.
+    `need` gives the bytes for a count. It errs low, so that nothing is refused that would fit.
     """
+    from momentddp.solvers.memory import USABLE, amount, available_memory
+
     if count > most:
         raise ModelError(f"{flag} asks for {count:,.0f} {things}, and the limit is {most:,}.")
-    if count * bytes_each > (free := free_memory()):
-        raise ModelError(
-            f"{flag} needs over {count * bytes_each / 1e9:.3g} GB of memory, and "
-            f"{free / 1e9:.3g} GB is free. At most {int(free / bytes_each):,} {things} can fit."
-        )
-
-
-def free_memory() -> float:
-    """Within a container's limit, and that of `ulimit -v`."""
-    import psutil
-
-    from momentddp.solvers.choice import available_memory
-
     free = available_memory()
-    with suppress(ImportError):  # Windows has no such limit
-        import resource
-
-        cap, _ = resource.getrlimit(resource.RLIMIT_AS)
-        if cap != resource.RLIM_INFINITY:
-            free = min(free, max(cap - psutil.Process().memory_info().vms, 0))
-    return free
+    if count > 0 and need(count) > USABLE * free:
+        fitting = bisect_right(range(1, most), USABLE * free, key=need)
+        raise ModelError(
+            f"{flag} needs over {amount(need(count))} of memory, and {amount(free)} is free. "
+            f"At most {fitting:,} {things} can fit."
+        )

@@ -72,7 +72,7 @@ def prices(args: argparse.Namespace, hourly_bytes: float = 0) -> Market:
     from momentddp.studies.prices import synthetic_prices
 
     hours = args.usual_hours if args.hours is None else checks.count(args.hours, "--hours")
-    size.check(f"--hours {hours}", hours, "hours", MAX_HORIZON, hourly_bytes)
+    size.check(f"--hours {hours}", hours, "hours", MAX_HORIZON, lambda count: count * hourly_bytes)
     read = partial(series_options.read, args, "prices", step="1h", convert=units.price)
     try:
         series = read(stages=hours)

@@ -12,7 +12,7 @@ import numpy as np
 from momentddp.ddp.average import average_cost
 from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.diagnosis import check_start, explain
-from momentddp.ddp.driver import Driver
+from momentddp.ddp.driver import Driver, building, stopped_early
 from momentddp.ddp.horizon import horizon
 from momentddp.ddp.log import Log
 from momentddp.ddp.moment_solver import MomentSolver
@@ -24,14 +24,14 @@ from momentddp.ddp.run import Infeasible, Iterations, Run
 from momentddp.ddp.sampled import sampled_ddp
 from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.ddp.wording import verdict
-from momentddp.errors import ModelError
+from momentddp.errors import ModelError, OutOfTime
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.reductions.accepts import Accepts
-from momentddp.reductions.stages import Compiler
+from momentddp.reductions.stages import Compiler, Stage
 from momentddp.reductions.unroll import unrolled
-from momentddp.relaxation import Relaxation, choose_degrees
-from momentddp.relaxation.size import refuse_unless_it_fits, sizes
+from momentddp.relaxation import Degrees, Relaxation, choose_degrees
+from momentddp.relaxation.size import fitting_compiler, refuse_unless_it_fits, sizes
 from momentddp.solvers import Solver
 from momentddp.solvers.choice import CONES
 from momentddp.solvers.threads import own_threads
@@ -117,14 +117,17 @@ def solve(
         if order is None and cut_degree is None:
             order, cut_degree = earlier.order, earlier.cut_degree
 
-    model = unrolled(model)
-    compiler, degrees = Compiler(model), None
+    def degrees_of(compiler: Compiler, stages: list[Stage]) -> Degrees:
+        return choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
+
+    model, degrees = unrolled(model), None
     try:
-        with own_threads():
+        with own_threads(), building(log, deadline):
+            compiler = fitting_compiler(model, degrees_of, conic, whole=method != "moment")
             stages = compiler.stages(earlier._training.cells if earlier else 1)
             if stages is None:
                 raise Infeasible
-            degrees = choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
+            degrees = degrees_of(compiler, stages)
             stage, whole = sizes(degrees, stages)
             conic = replace(conic, large=whole.solver(conic) == "schur")
             held = stage if method == "moment" else whole
@@ -149,6 +152,8 @@ def solve(
             result = Driver(run, log, began, file, seed).drive(_iterations(run, seed), most)
     except Infeasible as proof:
         raise explain(model, degrees, proof.start) from None
+    except (OutOfTime, KeyboardInterrupt) as stop:
+        return stopped_early(stop, earlier, log)
     log.say(verdict(result))
     return result
 

@@ -8,21 +8,54 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from momentddp import watch
 from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.log import Log
 from momentddp.ddp.result import Result
 from momentddp.ddp.run import Iterations, Progress, Run
-from momentddp.ddp.stage_solver import OutOfTime
 from momentddp.ddp.stopping import BATCH, Trials, record
 from momentddp.ddp.training import Iteration, Obstacle
 from momentddp.ddp.wording import verdict
-from momentddp.errors import DataError, SolverError
+from momentddp.errors import DataError, OutOfTime, SolverError
 
 GRACE = 2.0  # seconds beyond a time limit, or a twentieth of the run, to evaluate the last policy
+
+
+@contextmanager
+def building(log: Log, deadline: float) -> Iterator[None]:
+    """Shows the work before the first iteration, and ends it with `OutOfTime` at the deadline.
+
+    A small model is always built, so that even a tiny time limit gives a bound.
+    """
+    enough = time.thread_time() + GRACE
+
+    def late() -> bool:
+        return time.time() > deadline and time.thread_time() > enough
+
+    with log.working("Moment DDP"), watch.limited(late):
+        yield
+
+
+def stopped_early(stop: OutOfTime | KeyboardInterrupt, earlier: Result | None, log: Log) -> Result:
+    """For a run that ended while `building`, and so has only what it resumed."""
+    if log.iterating:  # a second Ctrl-C, and the run is ahead of what it resumed
+        raise stop
+    if earlier is not None:
+        result = copy(earlier)
+        vars(result)["status"] = "time_limit" if isinstance(stop, OutOfTime) else "interrupted"
+        log.say(verdict(result))
+        return result
+    if isinstance(stop, KeyboardInterrupt):
+        raise stop
+    raise SolverError(
+        f"The time limit ran out before there was any bound ({stop}). Raise `time_limit`, or use "
+        "fewer stages or variables."
+    ) from None
 
 
 @dataclass
@@ -36,13 +69,17 @@ class Driver:
     _interrupted: bool = False
 
     def drive(self, iterations: Iterations, most: int) -> Result:
+        with watch.limited(lambda: time.time() > self.run.budget.deadline):
+            return self._drive(iterations, most)
+
+    def _drive(self, iterations: Iterations, most: int) -> Result:
         run = self.run
         self.began -= run.training.latest.seconds  # a resumed run's clock goes on
         run.update_bound()
         if self.checkpoint is not None:  # a bad path is an error now, and not after an hour
             self.checkpoint.save(self._result("interrupted"))
         try:
-            with self._noting_ctrl_c(), self.log.table():
+            with self._noting_ctrl_c(), self.log.table(run.training.counts):
                 status = self._iterate(iterations, most)
         except (Exception, KeyboardInterrupt) as stop:
             interrupted = self._interrupted or isinstance(stop, KeyboardInterrupt)
@@ -57,7 +94,7 @@ class Driver:
         self._save(status)
         result = self._result(status)
         if run.training.obstacle == Obstacle("contradiction"):
-            warnings.warn(verdict(result), RuntimeWarning, stacklevel=3)
+            warnings.warn(verdict(result), RuntimeWarning, stacklevel=4)
         return result
 
     def _iterate(self, iterations: Iterations, most: int) -> str:

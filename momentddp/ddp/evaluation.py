@@ -21,7 +21,7 @@ import numpy as np
 
 from momentddp.ddp.bound import estimated_mean
 from momentddp.ddp.run import Run
-from momentddp.ddp.stage_solver import OutOfTime
+from momentddp.errors import OutOfTime
 from momentddp.model import Law
 from momentddp.model.graph import PolicyGraph
 from momentddp.parallel import spread

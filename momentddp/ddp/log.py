@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,16 +11,21 @@ import numpy as np
 from momentddp.ddp.options import Options
 from momentddp.ddp.training import Iteration
 from momentddp.relaxation import Relaxation
-from momentddp.relaxation.size import Size, amount
+from momentddp.relaxation.size import Size
 from momentddp.relaxation.span import runs
 from momentddp.results.progress import Display
 from momentddp.solvers import Solver
+from momentddp.solvers.choice import DIRECT
+from momentddp.solvers.memory import amount
 
 
 class Log(Display):
     def __init__(self, shown: bool, sense: int) -> None:
         super().__init__(shown)
-        self.sense = sense
+        self.sense, self.iterating = sense, False
+        self._announced = ""  # the solver
+        self._counts, self._resumed = Counter[str](), Counter[str]()  # the run's, and at its start
+        self._stood_in: dict[str, int] = {}  # as last told
 
     def relaxation(
         self,
@@ -37,27 +43,41 @@ class Log(Display):
             form = f"sparse: {len(degrees.cliques)} cliques of up to {largest} state(s)"
         if asked != degrees.sparse:
             form += " (chosen by size)" if asked is None else " (for kinks in unobserved noise)"
+        self._announced = held.solver(solver)
         basis = " in a Chebyshev basis" * degrees.chebyshev
         self.say(
             f"Moment DDP, method '{options.method}': order {degrees.order}, "
             f"cuts of degree {degrees.cut_degree}{basis}, {form}.\n"
             f"Largest stage: {stage.describe()}. "
-            f"Solver {held.solver(solver)}, about {amount(held.bytes(solver))} of memory."
+            f"Solver {self._announced}, about {amount(held.bytes(solver))} of memory."
         )
         if options.span > 1:
             count = len(list(runs(relaxation, 0, relaxation.graph.stages, options.span)))
             self.say(f"The {relaxation.graph.stages} steps make {count} stages of equal data.")
 
     @contextmanager
-    def table(self) -> Iterator[None]:
+    def table(self, counts: Counter[str]) -> Iterator[None]:
+        """`counts` are the run's statistics, which grow meanwhile."""
+        self._counts, self._resumed, self.iterating = counts, counts.copy(), True
         self.say(
             f"{'iteration':>9} {'certified bound':>16} {'relaxed cost':>15} "
             f"{'policy estimate':>16} {'gap':>9} {'seconds':>8}"
         )
-        with self.working("solving; Ctrl-C keeps what has been found"):
+        self._title = "Solving (Ctrl-C keeps what has been found)"
+        try:
             yield
+        finally:
+            if self._stand_ins() != self._stood_in:
+                self._tell_of_stand_ins()
+
+    def activity(self) -> str:
+        if self._doing or not self._since_start("solves"):
+            return super().activity()
+        return f"{self._title}: {self._since_start('solves'):,} subproblem(s) so far"
 
     def row(self, row: Iteration) -> None:
+        if self._stand_ins().keys() != self._stood_in.keys():
+            self._tell_of_stand_ins()
         bound, relaxed, policy = (
             "-" if np.isnan(x) else f"{self.sense * x:.9g}"
             for x in (row.bound, row.relaxed_cost, row.policy_cost)
@@ -66,3 +86,19 @@ class Log(Display):
         self.say(
             f"{row.iteration:9} {bound:>16} {relaxed:>15} {policy:>16} {gap:>9} {row.seconds:8.2f}"
         )
+
+    def _since_start(self, name: str) -> int:
+        return self._counts[name] - self._resumed[name]
+
+    def _stand_ins(self) -> dict[str, int]:
+        """The subproblems that were answered by another solver than the one announced."""
+        others = (name for name in DIRECT if name != self._announced)
+        return {name: count for name in others if (count := self._since_start(name))}
+
+    def _tell_of_stand_ins(self) -> None:
+        self._stood_in = self._stand_ins()
+        for name, count in self._stood_in.items():
+            self.say(
+                f"Solver {self._announced} has given way to {name} on {count:,} of "
+                f"{self._since_start('solves'):,} subproblem(s)."
+            )

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from momentddp.ddp.bound import excludes
-from momentddp.ddp.stage_solver import Budget, OutOfTime
-from momentddp.errors import SolverError
+from momentddp.ddp.stage_solver import Budget
+from momentddp.errors import OutOfTime, SolverError
 from momentddp.model import Discrete
 from momentddp.parallel import spread
 from momentddp.policy.lookahead import LookAhead

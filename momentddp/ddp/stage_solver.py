@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from momentddp.errors import MomentDDPError
 from momentddp.model.graph import PolicyGraph
 from momentddp.model.risk import AVaR
 from momentddp.policy.lookahead import LookAhead
@@ -16,10 +15,6 @@ from momentddp.reductions.numeric import Numeric
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
 from polynomials.rounding import EPSILON
-
-
-class OutOfTime(MomentDDPError):
-    """Unwinds a run, also from a worker, to the driver."""
 
 
 class StageSolution(Protocol):

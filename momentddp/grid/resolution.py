@@ -9,7 +9,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import psutil
 
 from momentddp.errors import ModelError
 from momentddp.grid.axes import Axis, Grid, cartesian
@@ -17,6 +16,7 @@ from momentddp.grid.stage import GridStage
 from momentddp.model import Discrete, Law, checks
 from momentddp.model.parts import Control, Noise, State
 from momentddp.reductions.numeric import by_name
+from momentddp.solvers.memory import amount, available_memory, fits
 from polynomials import Array
 
 MAX_NOISE_POINTS = 500
@@ -153,7 +153,7 @@ def corner_count(grid: Grid) -> int:
 
 
 def fits_in_memory(numbers: int) -> bool:
-    return 8 * numbers <= 0.8 * psutil.virtual_memory().available
+    return fits(8 * numbers)
 
 
 def transition_size(stage: GridStage, resolution: Resolution) -> int:
@@ -183,7 +183,7 @@ def refuse_if_too_large(
     if evaluations > max_evaluations:
         excess = f"above max_evaluations={max_evaluations:.3g}"
     elif max(nodes, lattice[-1]) >= MAX_NODES or not fits_in_memory(numbers):
-        excess = f"with {psutil.virtual_memory().available / 1e9:.3g} GB free"
+        excess = f"with {amount(available_memory())} free"
     else:
         return
     sizes = [(nodes, "states"), (prod(lattice), "moves"), (outcomes, "outcomes")]

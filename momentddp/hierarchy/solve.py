@@ -16,8 +16,10 @@ from momentddp.hierarchy.result import HierarchyResult, announced
 from momentddp.hierarchy.stages import Stages
 from momentddp.model import Model, checks
 from momentddp.reductions.accepts import Accepts
+from momentddp.reductions.footprint import Footprint
 from momentddp.results.diagnosis import diagnose
 from momentddp.results.progress import Display, Report
+from momentddp.solvers.memory import require
 from polynomials import Array
 
 ACCEPTS = Accepts("solve_hierarchy", noise=True)
@@ -48,6 +50,8 @@ def solve_hierarchy(
     began, model = perf_counter(), ACCEPTS.checked(model)
     design = _design(model, block, upper_step, lower_horizon, tail, gap)
     limit = np.inf if time_limit is None else checks.positive(time_limit, "`time_limit`")
+    footprint = Footprint.of(model)
+    require(footprint.schedule, footprint)
     information = nominal(model)
     stages = Stages(model, information.expected)
     solves: list[SolveRecord] = []

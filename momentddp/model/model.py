@@ -49,6 +49,7 @@ class Model:
         self.discount = checks.positive(discount, "The discount")
         if self.discount > 1:
             raise ModelError(f"The discount must lie in (0, 1], not {discount}.")
+        self._offered: set[str] = set()  # every name so far, which spares new ones a search
         self.states: tuple[State, ...] = ()
         self.controls: tuple[Control, ...] = ()
         self.parameters: tuple[Parameter, ...] = ()
@@ -163,7 +164,7 @@ class Model:
 
     def dynamics(self, state: sympy.Symbol, expression: Any) -> None:
         """Set the next value of a state: an expression, or `PerStage` of them."""
-        if not any(state == known.symbol for known in self.states):
+        if not any(state == known.symbol for known in reversed(self.states)):
             names = ", ".join(known.name for known in self.states) or "none yet"
             raise ModelError(f"dynamics() needs the symbol of a state ({names}), not {state!r}.")
         if state in self.transitions:
@@ -310,15 +311,15 @@ class Model:
         return sympy.Add(*parts)
 
     def _new_symbols(self, names: Sequence[Any]) -> tuple[sympy.Symbol, ...]:
-        taken = {symbol.name for symbol in self.symbols}
-        symbols = []
+        symbols: list[sympy.Symbol] = []
         for name in names or [None]:
             symbol = sympy.Symbol(name) if isinstance(name, str) and name.strip() else name
             if not isinstance(symbol, sympy.Symbol):
                 raise ModelError(f"A name must be text or a sympy Symbol, not {name!r}.")
-            if symbol.name in taken:
+            offered = symbol.name in self._offered
+            if offered and any(symbol.name == known.name for known in (*self.symbols, *symbols)):
                 raise ModelError(f"The name '{symbol.name}' is already in use in this model.")
-            taken.add(symbol.name)
+            self._offered.add(symbol.name)
             symbols.append(symbol)
         return tuple(symbols)
 

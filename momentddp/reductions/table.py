@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
+from momentddp import watch
 from momentddp.errors import ModelError
 from momentddp.model.model import Model
 from momentddp.model.parts import Constraint
@@ -96,7 +97,8 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     expand = {
         whole: _expander(model, symbols, anchor, data, kinks, whole) for whole in set(decides)
     }
-    rows = [expand[whole](r.expression, r.name) for r, whole in zip(written, decides, strict=True)]
+    due = watch.counted(written, "expanding expressions")
+    rows = [expand[whole](r.expression, r.name) for r, whole in zip(due, decides, strict=True)]
     moves = 0 if terminal else len(model.states)
     rows[0] = rows[0] if model.sense > 0 else -rows[0]
     for i in np.flatnonzero(anchor[:moves]):

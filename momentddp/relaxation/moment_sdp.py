@@ -23,6 +23,7 @@ from functools import cache
 
 import numpy as np
 
+from momentddp import watch
 from momentddp.model.risk import NEUTRAL, AVaR
 from momentddp.reductions.stages import Branch, Lattice, Outcome, Stage
 from momentddp.relaxation.assembly import Assembly, DataErrors, Entries
@@ -141,7 +142,7 @@ class MomentSDP:
         return weights, inner
 
     def _add_nodes(self, nodes: Sequence[int]) -> None:
-        for node in nodes:
+        for node in watch.counted(nodes, "assembling the SDP's stages"):
             self._add_node(node)
 
     def _new_linking(self, node: int, count: int) -> Linking:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from momentddp import watch
 from momentddp.model import Law
 from momentddp.reductions.stages import Branch, Compiler, Outcome, Stage
 from momentddp.reductions.stages.branch import halves
@@ -40,7 +41,9 @@ class Relaxation:
         # The relative error of a number that has been multiplied by a probability, a discount
         # and a few scale factors.
         self.rounding = 4 * COMPUTED_ULPS * EPSILON + compiler.running.layout.probability_error
-        self.costs = np.array([stage.cost_range for stage in self.stages])
+        self.costs = np.array(
+            [stage.cost_range for stage in watch.counted(self.stages, "bounding costs")]
+        )
         self.floors, self.ceilings, self.spread = self._limits()
 
     def branch_measure(

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import comb
 
 import numpy as np
 
-from momentddp.errors import ModelError
-from momentddp.reductions.stages import Outcome, Stage
+from momentddp.model import Model
+from momentddp.reductions.footprint import Footprint
+from momentddp.reductions.stages import Compiler, Outcome, Stage
 from momentddp.reductions.stages.disjunctions import Layout
 from momentddp.relaxation.degrees import Degrees
 from momentddp.relaxation.measure import contained
 from momentddp.solvers import Solver
-from momentddp.solvers.choice import available_memory, memory
+from momentddp.solvers.choice import memory
+from momentddp.solvers.memory import fits, require
+
+LONG = 200  # stages, from which a few are built first, to see whether all can fit
 
 
 @dataclass
@@ -66,32 +70,50 @@ def sizes(degrees: Degrees, stages: Sequence[Stage]) -> tuple[Size, Size]:
     return largest, whole
 
 
-def refuse_unless_it_fits(degrees: Degrees, stage: Size, held: Size, solver: Solver) -> None:
-    """`held` is what one SDP holds: the largest `stage`, or all of them."""
-    need, have = held.bytes(solver), available_memory()
-    if need <= 0.8 * have:
-        return
+def refuse_unless_it_fits(
+    degrees: Degrees, stage: Size, held: Size, solver: Solver, unbuilt: float = 0.0
+) -> None:
+    """`held` is what one SDP holds: the largest `stage`, or all. `unbuilt` bytes come on top."""
     advice = [f"lower the order from {degrees.order}, and cut_degree with it"] * (degrees.order > 1)
     advice += ["set sparse=True"] * (not degrees.sparse)
     advice += ["use solver='schur'"] * (held.solver(solver) != "schur")
-    advice += ["use method='moment', which holds one stage at a time"] * (
-        stage.bytes(solver) < 0.8 * have
-    )
-    raise ModelError(
-        f"The relaxation is too large: it needs about {amount(need)} of memory, and {amount(have)} "
-        f"is free. Its largest stage has {stage.describe()}. "
-        f"To shrink it, {'; or '.join(advice or ['use fewer variables'])}."
+    if fits(stage.bytes(solver) + unbuilt):
+        advice += ["use fewer stages", "use method='moment', which holds one stage at a time"]
+    require(
+        held.bytes(solver) + unbuilt,
+        "The relaxation",
+        f"Its largest stage has {stage.describe()}. "
+        f"To shrink it, {'; or '.join(advice or ['use fewer variables'])}.",
     )
 
 
-def amount(count: float) -> str:
-    return (
-        f"{count / 1e6:.2g} MB"
-        if count < 1e7
-        else f"{count / 1e6:.0f} MB"
-        if count < 1e9
-        else f"{count / 1e9:,.1f} GB"
-    )
+def fitting_compiler(
+    model: Model,
+    degrees_of: Callable[[Compiler, list[Stage]], Degrees],
+    solver: Solver,
+    whole: bool,
+) -> Compiler:
+    """Refuses what cannot fit, before the stages are built.
+
+    With `whole`, one SDP holds them all. A long horizon is judged by the smallest of a few stages.
+    """
+    footprint = Footprint.of(model)
+    require(footprint.compiled, footprint)
+    compiler = Compiler(model)
+    count, box = compiler.graph.final, compiler.bounds
+    if not whole or count < LONG:
+        return compiler
+    nodes = (count // 3, count // 2, count - 1, count)
+    *samples, final = (compiler.stage(node, box, box) for node in nodes)
+    if any(stage.shape.empty for stage in (*samples, final)):
+        return compiler
+    degrees = degrees_of(compiler, [*samples, final])
+    stage = min((sizes(degrees, [each])[0] for each in samples), key=lambda size: size.moments)
+    held = Size()
+    held.add(stage, count)
+    solver = replace(solver, large=held.solver(solver) == "schur")
+    refuse_unless_it_fits(degrees, stage, held, solver, footprint.compiled)
+    return compiler
 
 
 def _count(degrees: Degrees, layout: Layout, outcome: Outcome, size: Size) -> None:

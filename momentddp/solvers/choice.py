@@ -13,7 +13,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentddp.errors import SolverError
+from momentddp.errors import OutOfTime, SolverError
 from momentddp.solvers.conic import ConicProblem, Settings, Solution
 from momentddp.solvers.dominance import simplify
 from momentddp.solvers.memory import available_memory
@@ -81,7 +81,7 @@ class Solver:
             seconds = max(self.deadline - time.time(), 1e-3)
             try:
                 solution = _run(name, problem, Settings(self.tolerance, seconds, careful))
-            except (KeyboardInterrupt, SystemExit):
+            except (KeyboardInterrupt, SystemExit, OutOfTime):
                 raise
             except BaseException as failure:  # a Rust panic is no Exception
                 failures.append(f"{name}: {type(failure).__name__}: {failure}")

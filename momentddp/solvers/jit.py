@@ -10,12 +10,53 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+from momentddp import watch
+
+COMPILE, PASS = "numba:compile", "numba:run_pass"
+
+_kernels: set[Callable[..., Any]] = set()
+
+
+class _Reporter(event.Listener):
+    """Reports each pass of the compiler over a kernel, so that a time limit can end it there.
+
+    numba compiles only what its cache lacks, and one function at a time, with those that it calls.
+    """
+
+    def __init__(self) -> None:
+        self.compiling: list[Callable[..., Any]] = []
+        self.announced: set[str] = set()
+
+    def on_start(self, started: Any) -> None:
+        if started.kind == COMPILE:
+            self.compiling.append(started.data["dispatcher"].py_func)
+        if not self.compiling or (kernel := self.compiling[0]) not in _kernels:
+            return
+        watch.report(f"compiling the kernel '{kernel.__name__.strip('_')}'")
+        if (package := kernel.__module__.rpartition(".")[0]) not in self.announced:
+            self.announced.add(package)
+            watch.say(
+                f"Compiling the kernels of {package} to machine code. That can take a minute; "
+                "later runs reuse them."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        if ended.kind == COMPILE and self.compiling and self.compiling.pop() in _kernels:
+            watch.finished()
+
+
+_reporter = _Reporter()
+event.register(COMPILE, _reporter)
+event.register(PASS, _reporter)
 
 
 def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit`, cached where numba looks, or else among the temporary files, or else not."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        _kernels.add(function)
         with suppress(RuntimeError):  # numba's way to say that it can write nowhere
             return numba.njit(cache=True, **options)(function)
         usual = numba.config.CACHE_DIR

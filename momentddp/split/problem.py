@@ -11,9 +11,11 @@ from momentddp.model import Model
 from momentddp.policy.rollout import Trajectories
 from momentddp.policy.sampling import start_laws
 from momentddp.reductions.accepts import Accepts
+from momentddp.reductions.footprint import Footprint
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.program.subproblem import Subproblem
 from momentddp.reductions.scaled import Expanded
+from momentddp.solvers.memory import require
 from polynomials import Array
 
 
@@ -50,9 +52,12 @@ class PlanningProblem:
         return Trajectories(states, controls, self.noise(slice(None))[None], costs, failed_at)
 
 
-def prepare(model: Any, initial: Any, caller: str) -> PlanningProblem:
+def prepare(model: Any, initial: Any, caller: str, whole: bool = True) -> PlanningProblem:
+    """`whole` is whether one program will hold all the stages."""
     accepts = Accepts(caller)
     model = accepts.checked(model)
+    footprint = Footprint.of(model)
+    require(footprint.program if whole else footprint.tables, footprint)
     start = accepts.single_start(model, start_laws(model, initial))
     return PlanningProblem(model, Expanded.of(model), Numeric(model), start)
 

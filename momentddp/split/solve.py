@@ -107,7 +107,7 @@ def solve_split(
     checks.choice(head, "`head`", ("global", "local", "grid"))
     envelopes = _envelopes(tangents, cells, perspective)
     Limits.of(tol, time_limit)
-    problem = prepare(model, initial, "solve_split")
+    problem = prepare(model, initial, "solve_split", whole=lookahead is None and tail is None)
     horizon, exact = problem.horizon, min(exact, problem.horizon)
     if head == "grid" and (cells > 1 or not decompose):
         raise ModelError("head='grid' needs Benders iterations: leave out `cells` and `decompose`.")

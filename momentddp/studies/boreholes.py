@@ -11,7 +11,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import sympy
 
+from momentddp import watch
 from momentddp.errors import ModelError
 from momentddp.model import Discrete, Model, Uniform, checks
 
@@ -55,8 +57,9 @@ def borehole(
         weather = m.noise("weather", Discrete([1 - spread, 1, 1 + spread]), observed=True)
         heat, cool = weather * heat, weather * cool
 
-    power = heated = cooled = 0
-    for i, share in enumerate(np.linspace(0.9, 1.1, n) if n > 1 else [1.0], start=1):
+    flows = []
+    shares = np.linspace(0.9, 1.1, n) if n > 1 else np.ones(1)
+    for i, share in enumerate(watch.counted(shares.tolist(), "adding boreholes"), start=1):
         tag = f"_{i}" if n > 1 else ""
         temp = m.state(f"temp{tag}", 0, GROUND, initial=Uniform(0, GROUND), unit="°C")
         charge = m.control(f"charge{tag}", 0, 100, unit="kW")
@@ -64,7 +67,9 @@ def borehole(
         cop = 4.5 + 0.095 * temp
         inflow = share * CONDUCTIVITY * (GROUND - temp) - (cop - 1) * pump + charge
         m.dynamics(temp, temp + HOURS / INERTIA * inflow)
-        power, heated, cooled = power + pump, heated + cop * pump, cooled + charge
+        flows.append((pump, cop * pump, charge))
+    # All at once, because sympy sorts a sum anew for each term that is added.
+    power, heated, cooled = (sympy.Add(*terms) for terms in zip(*flows, strict=True))
 
     m.constraint(heated <= heat, name="heating demand")
     m.constraint(cooled <= cool, name="cooling demand")

@@ -28,7 +28,9 @@ def test_the_study_itself_refuses_too_many_boreholes():
         studies.borehole(100_000)
 
 
-@pytest.mark.parametrize("line", ["hydro --hours 50000", "portfolio --hours 500"])
+@pytest.mark.parametrize(
+    "line", ["borehole --boreholes 400", "hydro --hours 50000", "portfolio --hours 500"]
+)
 def test_a_cap_on_memory_counts(line, capsys, monkeypatch):
     resource = pytest.importorskip("resource")
     cap = psutil.Process().memory_info().vms + 2**30

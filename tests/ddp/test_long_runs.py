@@ -75,6 +75,21 @@ def test_a_solver_that_never_works_is_not_called_infeasibility(monkeypatch):
         solve(cases.quartic())
 
 
+@pytest.mark.parametrize("broken", [True, False])
+def test_the_log_says_when_a_solver_gives_way(broken, monkeypatch, capsys):
+    honest = choice._run
+
+    def run(name, *arguments):
+        if name == "schur" and broken:
+            raise RuntimeError("no kernels")
+        return honest("clarabel", *arguments)
+
+    monkeypatch.setattr(choice, "_run", run)
+    md.solve(md.studies.borehole(), method="moment", solver="schur", max_iterations=1)
+    told = "Solver schur has given way to clarabel on 24 of 24 subproblem(s)."
+    assert capsys.readouterr().err.count(told) == broken
+
+
 def test_a_real_ctrl_c_that_compiled_code_swallows(monkeypatch):
     def swallowed(solution):
         with pytest.raises(KeyboardInterrupt):

@@ -7,7 +7,7 @@ our stand-ins for the paper's unpublished data.
 from __future__ import annotations
 
 import argparse
-import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from momentddp.cli import demand, moment, size
@@ -43,9 +43,17 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _model(args: argparse.Namespace, notes: list[str]) -> Model:
+    from momentddp.reductions.footprint import Footprint
+    from momentddp.results.progress import Display
     from momentddp.studies.boreholes import MAX_BOREHOLES, borehole
 
-    size.check(f"--boreholes {args.boreholes}", args.boreholes, "boreholes", MAX_BOREHOLES, 1e5)
-    if args.boreholes > 100 and not args.quiet:
-        print(f"Building the model of {args.boreholes} boreholes ...", file=sys.stderr, flush=True)
-    return borehole(args.boreholes, *demand.read(args, notes), uncertainty=args.uncertainty)
+    demands, count = demand.read(args, notes), args.boreholes
+    one = Footprint.of(borehole(1, *demands))
+
+    def need(count: float) -> float:
+        n = int(count)
+        return replace(one, variables=n * one.variables, terms=n * one.terms, rows=n).compiled
+
+    size.check(f"--boreholes {count}", count, "boreholes", MAX_BOREHOLES, need)
+    with Display(not args.quiet).working("Building the model"):
+        return borehole(count, *demands, uncertainty=args.uncertainty)

@@ -57,9 +57,9 @@ def run(args: argparse.Namespace) -> Report:
 
     stages_in(args.block, args.step, "--block")
     asked = f"--hours {args.hours:.10g} at --step {args.step:g}"
-    size.check(asked, 3600 * args.hours / args.step, "samples", MAX_HORIZON, 10e3)
+    size.check(asked, 3600 * args.hours / args.step, "samples", MAX_HORIZON, lambda n: 10e3 * n)
     # The synthetic profiles are means of a sample each second, however long a step is.
-    size.check(asked, 3600 * args.hours, "seconds", 100 * MAX_HORIZON, 100)
+    size.check(asked, 3600 * args.hours, "seconds", 100 * MAX_HORIZON, lambda n: 100 * n)
     upper_step = stages_in(args.upper_step, args.step, "--upper-step")
     block = upper_step * stages_in(args.block, args.upper_step, "--block")
     profiles, notes = _profiles(args)

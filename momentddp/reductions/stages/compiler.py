@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentddp import watch
 from momentddp.model.model import Model
 from momentddp.reductions.outcomes import Cell, corners, events, probe_cells, stage_laws
 from momentddp.reductions.rows import bounds_name
@@ -48,7 +49,7 @@ class Compiler:
         """From the end, each leading into its successors' viable boxes; None if one is empty."""
         graph, stages = self.graph, dict[int, Stage]()
         for _ in range(SWEEPS if graph.cyclic else 1):
-            for node in reversed(range(graph.final + 1)):
+            for node in watch.counted(range(graph.final, -1, -1), "building stages"):
                 ahead = self.bounds
                 for later, _ in graph.successors(node):
                     ahead = ahead & stages[later].shape.viable if later in stages else ahead
