@@ -12,8 +12,10 @@ import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
+from momentddp.model.graph import MarkovChain
 from momentddp.model.laws import Discrete, Law, Normal, Uniform
 from momentddp.model.parts import Constraint, Control, Noise, Parameter, State
+from momentddp.model.risk import AVaR
 
 MOST_LINES = 12  # of one kind
 MOST_TERMS = 40  # of one sum
@@ -27,6 +29,7 @@ class Declared(Protocol):
     """What is read of a `Model`, which shows itself through this file."""
 
     horizon: int | None
+    period: int
     discount: float
     sense: int
     states: tuple[State, ...]
@@ -38,6 +41,8 @@ class Declared(Protocol):
     terminal_constraints: tuple[Constraint, ...]
     stage_cost: sympy.Expr
     terminal_cost: sympy.Expr
+    chain: MarkovChain | None
+    risks: tuple[AVaR, ...]
 
 
 @dataclass(frozen=True)
@@ -109,16 +114,20 @@ def model_lines(model: Declared) -> list[Line]:
     """The parts of a model, which may be incomplete. Long lists and sums are cut short."""
     observed = [noise for noise in model.noises if noise.observed]
     unobserved = [noise for noise in model.noises if not noise.observed]
+    chains = [model.chain] if model.chain else []
+    parameters = [p for p in model.parameters if all(p.name != chain.name for chain in chains)]
     return [
         *_objective(model),
+        *_section("risk", list(dict.fromkeys(model.risks)), _risk),
         *_section("dynamics", list(model.transitions.items()), _dynamics),
         *_section("subject to", model.constraints, _constraint),
         *_section("at the end", model.terminal_constraints, _constraint),
         *_section("states", model.states, _variable),
         *_section("controls", model.controls, _variable),
+        *_section("regime", chains, _regime),
         *_section("observed noise", observed, _noise),
         *_section("unobserved noise", unobserved, _noise),
-        *_section("parameters", model.parameters, _parameter),
+        *_section("parameters", parameters, _parameter),
     ]
 
 
@@ -143,8 +152,8 @@ def _section(
 def _objective(model: Declared) -> Iterator[Line]:
     if not model.sense:
         return
-    random = model.noises or any(np.ptp(state.initial.support) for state in model.states)
-    mean = r"\mathbb{E}\," if random else ""
+    random = model.noises or model.chain or any(np.ptp(s.initial.support) for s in model.states)
+    mean = r"\rho\," if model.risks else r"\mathbb{E}\," if random else ""
     end = r"\infty" if model.horizon is None else model.horizon - 1
 
     def weighted(power: Any, cost: sympy.Expr) -> str:
@@ -152,9 +161,23 @@ def _objective(model: Declared) -> Iterator[Line]:
         return rf"{weight}\left[{_formula(cost)}\right]"
 
     total = rf"{mean}\sum_{{t=0}}^{{{end}}} {weighted('t', model.stage_cost)}"
-    yield Line("minimise" if model.sense > 0 else "maximise", total)
+    notes = ["as an average for each stage"] * (model.horizon is None and model.discount == 1)
+    notes += [f"the data repeats after {model.period} stages"] * (model.period > 1)
+    notes += ["the risk measure is nested, stage by stage"] * bool(model.risks)
+    yield Line("minimise" if model.sense > 0 else "maximise", total, "; ".join(notes))
     if model.terminal_cost != 0:
         yield Line("", rf"+\,{mean}{weighted(model.horizon, model.terminal_cost)}", "at the end")
+
+
+def _risk(risk: AVaR) -> tuple[str, str]:
+    mean, tail = r"\mathbb{E}", rf"\mathrm{{AVaR}}_{{{number(risk.tail)}}}"
+    mixed = rf"{number(1 - risk.weight)}\,{mean} + {number(risk.weight)}\,{tail}"
+    return rf"\rho = {mean if risk.neutral else tail if risk.weight == 1 else mixed}", ""
+
+
+def _regime(chain: MarkovChain) -> tuple[str, str]:
+    formula = rf"{_name(chain.name)} \in \{{{_listed(range(len(chain.initial)))}\}}"
+    return formula, "a Markov chain, seen before the decision"
 
 
 def _dynamics(item: tuple[sympy.Symbol, sympy.Expr]) -> tuple[str, str]:
@@ -193,13 +216,16 @@ def _variable(part: State | Control) -> tuple[str, str]:
 def _noise(noise: Noise) -> tuple[str, str]:
     formula = rf"{', '.join(map(_formula, noise.symbols))} \sim {_law(noise.laws[0])}"
     same = all(law is noise.laws[0] or law == noise.laws[0] for law in noise.laws)
+    if noise.regimes > 1:
+        return formula, "at stage 0 in regime 0; each regime has its own law"
     return formula, "" if same else "at stage 0; each stage has its own law"
 
 
 def _parameter(parameter: Parameter) -> tuple[str, str]:
     values = parameter.values if np.ptp(parameter.values) else parameter.values[:1]
     note = f"{len(values)} values, from {values.min():.6g} to {values.max():.6g}"
-    return f"{_formula(parameter.symbol)} = {_listed(values)}", note if len(values) > 6 else ""
+    notes = [note] * (len(values) > 6) + ["by regime, stage after stage"] * (parameter.regimes > 1)
+    return f"{_formula(parameter.symbol)} = {_listed(values)}", "; ".join(notes)
 
 
 def _listed(values: Any) -> str:

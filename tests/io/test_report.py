@@ -102,6 +102,18 @@ def test_formulas_read_as_they_were_written():
     assert formulas[0][0] in m._repr_latex_()
 
 
+def test_risk_regimes_and_periods_are_shown():
+    m = md.Model(None, discount=0.9, period=2)
+    m.regime("wet", [[0.5, 0.5], [0.1, 0.9]], initial=0)
+    price = m.parameter("p", md.ByRegime([1, 2]))
+    m.minimize(price * m.control("u", 0, 1), risk=md.AVaR(0.1, 0.25))
+    goal, risk, _, regime, parameter = lines = model_lines(m)
+    assert goal.formula.startswith(r"\rho") and "after 2 stages" in goal.note
+    assert risk.formula == r"\rho = 0.75\,\mathbb{E} + 0.25\,\mathrm{AVaR}_{0.1}"
+    assert regime.heading == "regime" and "by regime" in parameter.note
+    assert not any("<code>" in typeset(line.formula) for line in lines)
+
+
 def test_large_models_are_cut_short_and_long_lines_can_break():
     m = md.Model(1)
     m.minimize(sum(m.control(f"u{i}", 0, 1) for i in range(300)))
