@@ -20,6 +20,7 @@ from polynomials.rounding import EPSILON
 
 MAX_OUTCOMES = 100_000
 ZERO = Ball.of(0.0)
+EVEN_CELLS = 32  # where more are needed, a tail is the likely cause, so they crowd toward the ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +98,6 @@ def events(model: Model, stage: int, observed: bool, cells: int = 1) -> list[Eve
     ]
 
 
-def nodes(model: Model, stage: int, observed: bool, cells: int) -> tuple[Array, Array]:
-    """Probabilities, and points (outcomes, noises) that are NaN for the other kind of noise.
-
-    Finite laws are exact. Each cell of a continuous one has two Gauss nodes, exact to degree 3.
-    """
-    weights, points = [], []
-    for weight, parts in events(model, stage, observed, cells):
-        for choice in product(*map(_gauss, parts)):
-            points.append(_point(model, parts, [value for value, _ in choice]))
-            weights.append(weight * prod(share for _, share in choice))
-    return np.array(weights), np.array(points)
-
-
 def probes(model: Model, stage: int, count: int) -> Array:
     """`probe_cells` as points (probes, noises), which are NaN for the observed noise."""
     return np.array(
@@ -180,16 +168,12 @@ def _partition(index: int, law: Law, count: int) -> Iterator[Event]:
             yield weight, tuple(Cell(index + i, points[row, i]) for i in range(values[row].size))
         return
     assert isinstance(law, Continuous)
-    for lower, upper in pairwise(np.linspace(-1, 1, count + 1)):
+    edges = np.linspace(-1, 1, count + 1)
+    if count > EVEN_CELLS:
+        edges = np.sin(np.pi / 2 * edges)
+    for lower, upper in pairwise(edges):
         weight = law.standard_rule(lower, upper, 0)[1].sum() if count > 1 else 1.0
         yield weight, (Cell.of(index, law, lower, upper),)
-
-
-def _gauss(cell: Cell) -> list[tuple[float, float]]:
-    if cell.law is None:
-        return [(float(cell.center.mid), 1.0)]
-    ends = cell.center.mid + cell.radius.mid * np.array([-1, 1])
-    return list(zip(*quadrature.gauss_rule(cell.law.rule(ends[0], ends[1], 4), 2), strict=True))
 
 
 def _point(model: Model, cells: Sequence[Cell], values: Sequence[Any]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from momentddp.errors import SolverError
 from momentddp.split.problem import PlanningProblem, Trajectory
 from momentddp.split.receding import Replanning
+
+WITHHELD = "The solver's bound lies beyond a feasible plan, so it is withheld."
 
 # From the gravest down: the solvers' status, ours, and what to tell the user.
 TROUBLES = {
@@ -69,8 +72,9 @@ def judge(
         cost = plan.total(problem.model.discount)
         size = float(np.abs(plan.costs).sum()) + 1e-3 * _typical(problem)
         if bound > cost + SLACK * size:
-            bound = -np.inf
-            message += " The solver's bound lies beyond a feasible plan, so it is withheld."
+            bound, status = -np.inf, "stalled" if status == "converged" else status
+            message += f" {WITHHELD}"
+            warnings.warn(WITHHELD, RuntimeWarning, stacklevel=3)
         elif status == "converged" and cost - bound > 10 * max(tol, SLACK) * size:
             if relaxed:
                 message = "The gap that remains is the tail's: raise `exact_stages` to narrow it."

@@ -132,6 +132,13 @@ def test_the_policy_sees_a_cost_in_the_tail(scale, integer, penalty, optimum):
     assert result.status != "converged" or result.bound > optimum * (1 - 1e-4)
 
 
+def test_the_bound_follows_a_cost_into_the_tail():
+    m = md.Model(1)
+    u, w = m.control("u", 0, 1), m.noise("w", md.Uniform(0, 1), observed=False)
+    m.minimize(u + 1000 * sympy.Max(w - u, 0))
+    assert 0.9995 * (1 - 1e-4) <= solve(m).bound <= 0.9995
+
+
 def test_a_refined_decision_keeps_its_constraints():
     m = md.Model(1)
     a, b = m.control("a", 0, 1), m.control("b", 0, 1)
