@@ -58,7 +58,7 @@ class Trials:
         if policy.plant.smooth:  # its nodes share one run of IPOPT
             self._effort = replace(self._effort, nodes=MORE_NODES)
         parts = [self._batch(policy, True, affordable(self.run.graph, paths))]
-        while not parts[-1].exact and len(parts) * BATCH < paths:
+        while not (parts[-1].exact or parts[-1].steers_only) and len(parts) * BATCH < paths:
             parts.append(self._batch(policy, True, 0))
         return Evaluation.pooled(parts)
 

@@ -79,7 +79,7 @@ class Case:
         return m
 
     def step(self, t, later):
-        """From the values (regimes, levels) after stage t, the least loss by level, regime and w."""
+        """The least loss by level, regime and w, from the values (regimes, levels) after it."""
         x, r, w, u, e = np.meshgrid(
             LEVELS, range(self.regimes), [0, 1], MOVES, [0, 1], indexing="ij"
         )
@@ -136,7 +136,7 @@ def test_integer_models_reach_the_optimum(seed, shape):
     assert (result.bound, result.cost) == pytest.approx((optimum, optimum), rel=2e-4)
 
 
-@pytest.mark.parametrize(("seed", "shape"), list(enumerate(SHAPES))[1::2], ids=str)
+@pytest.mark.parametrize(("seed", "shape"), [(i, SHAPES[i]) for i in (1, 3, 5, 6, 8, 11)], ids=str)
 def test_no_cut_of_a_continuous_model_passes_a_feasible_policy(seed, shape):
     check(
         Case(seed, *shape, integer=False), max_iterations=2, solver_tol=(1e-3, 1e-8)[seed % 4 // 2]

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -101,8 +102,8 @@ def test_a_simulation_from_another_regime_has_that_regime_s_bound():
 
 def test_out_of_sample_runs_report_no_gap():
     result = solve(dam())
-    recorded = result.simulate(noise={"inflow": [[0, 0, 0], [100, 100, 100]]})
-    assert recorded.costs[1] == pytest.approx(0, abs=1e-2) and recorded.costs[0] > 17_499
+    recorded = result.simulate(noise={"inflow": list(product([0, 50, 100], repeat=3))})
+    assert len(recorded.costs) == 27 and recorded.mean == pytest.approx(8333.3333)
     drawn = result.simulate(6, noise={"inflow": md.Uniform(10, 20)})
     assert drawn.paths["inflow"].dropna().between(10, 20).all()
     assert not (recorded.exact or drawn.exact) and np.isnan([recorded.gap, drawn.gap]).all()
