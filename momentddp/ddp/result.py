@@ -22,6 +22,7 @@ from momentddp.errors import ModelError
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.policy.sampling import checked_state
+from momentddp.reductions.implied import check_reach
 from momentddp.reductions.stages import Compiler
 from momentddp.reductions.unroll import regimes_of, unrolled
 from momentddp.relaxation import Degrees, Relaxation
@@ -337,13 +338,7 @@ class Result(BaseResult):
 
     def _located(self, stage: int, at: Any) -> tuple[Indices, Array]:
         nodes, points = nodes_and_states(unrolled(self.model), stage, at)
-        for state, column in zip(self.model.states, np.moveaxis(points, -1, 0), strict=True):
-            room = 1e-8 * (state.upper - state.lower) + 1e-14 * abs(state.upper)
-            for wrong in column[(column < state.lower - room) | (column > state.upper + room)]:
-                raise ModelError(
-                    f"{state.name} = {wrong:g} is outside its bounds [{state.lower:g}, "
-                    f"{state.upper:g}], where the cuts prove nothing."
-                )
+        check_reach(self.model, stage, points)
         return nodes, points
 
     def _depth(self, lookahead: Any) -> int:

@@ -77,6 +77,8 @@ def _graph(model: Model) -> Json:
         }
     if model.risks:
         data["risk"] = [[measure.tail, measure.weight] for measure in model.risks]
+    if model.reach is not None:
+        data["reach"] = model.reach.tolist()
     return data
 
 
@@ -125,6 +127,8 @@ def decode(data: Json) -> Model:
     objective = {"minimize": model.minimize, "maximize": model.maximize}[data["sense"]]
     risk = PerStage([AVaR(*pair) for pair in data["risk"]]) if "risk" in data else None
     objective(formula(data["stage_cost"]), terminal=formula(data["terminal_cost"]), risk=risk)
+    if "reach" in data:
+        model.reach = checks.numbers(data["reach"], "The reach").reshape(-1, 2, len(model.states))
     return model.checked()
 
 

@@ -16,8 +16,11 @@ from polynomials import Array
 MAX_EXPRESSION_NODES = 200_000
 
 
-def numbers(values: Any, what: str) -> Array:
-    """A finite, read-only array of any shape."""
+def numbers(values: Any, what: str, open_end: float | None = None) -> Array:
+    """A finite, read-only array of any shape. A bound may be its infinite `open_end`, or None."""
+    if open_end is not None and isinstance(values, list | tuple):
+        values = [open_end if value is None else value for value in values]
+    values = open_end if values is None else values
     try:
         if values is None or isinstance(values, str | bytes | Mapping | Set):
             raise TypeError
@@ -28,16 +31,17 @@ def numbers(values: Any, what: str) -> Array:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{what} must be given as real numbers, not {values!r:.80}.") from None
-    if not np.isfinite(array).all():
-        place = int(np.flatnonzero(~np.isfinite(array))[0])
+    if (wrong := ~np.isfinite(array) & (array != open_end)).any():
+        place = int(np.flatnonzero(wrong)[0])
         where = f" at position {place}" if array.ndim else ""
-        raise ModelError(f"{what} must be finite, but is {array.flat[place]}{where}.")
+        or_open = "" if open_end is None else f", {open_end} or None"
+        raise ModelError(f"{what} must be finite{or_open}, but is {array.flat[place]}{where}.")
     array.flags.writeable = False
     return array
 
 
-def number(value: Any, what: str) -> float:
-    array = numbers(value, what)
+def number(value: Any, what: str, open_end: float | None = None) -> float:
+    array = numbers(value, what, open_end)
     if array.ndim:
         raise ModelError(f"{what} must be one number, not {array.size}.")
     return float(array)
@@ -73,9 +77,11 @@ def length(horizon: int | None, period: int) -> str:
     return "an infinite horizon" if period == 1 else f"a period of {period} stages"
 
 
-def per_stage(values: Any, what: str, horizon: int | None, period: int = 1) -> Array:
+def per_stage(
+    values: Any, what: str, horizon: int | None, period: int = 1, open_end: float | None = None
+) -> Array:
     """One value a stage; for an infinite horizon, one for each stage of its period."""
-    array, stages = numbers(values, what), horizon or period
+    array, stages = numbers(values, what, open_end), horizon or period
     if array.ndim == 0:
         return np.broadcast_to(array, stages)
     if array.shape == (stages,):

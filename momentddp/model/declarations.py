@@ -33,7 +33,8 @@ def start_law(initial: Any, lower: float, upper: float, integer: bool, what: str
         raise ModelError(f"The initial law of {what} must be over numbers, not tuples.")
     law = simplest(initial)
     least, most = law.support
-    slack = 1e-8 * (upper - lower) + 1e-14 * max(abs(lower), abs(upper))
+    ends = [end for end in (lower, upper) if np.isfinite(end)] or [0.0]
+    slack = 1e-8 * np.ptp(ends) + 1e-14 * np.abs(ends).max()
     if least < lower - slack or most > upper + slack:
         start = f"is {least:.12g}" if least == most else f"ranges over [{least:.12g}, {most:.12g}]"
         raise ModelError(f"The start of {what} {start}, outside its bounds [{lower:g}, {upper:g}].")

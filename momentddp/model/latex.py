@@ -196,8 +196,7 @@ def _constraint(constraint: Constraint) -> tuple[str, str]:
         formula = rf"{_formula(lesser)} \leq {_formula(greater)}"
     if constraint.stages is not None:
         formula += rf",\quad t \in \{{{_listed(sorted(constraint.stages))}\}}"
-    unnamed = re.search(" (<=|>=|==) ", constraint.name)  # its name is then its own formula
-    return formula, "" if unnamed else constraint.name
+    return formula, constraint.name if constraint.named else ""
 
 
 def _variable(part: State | Control) -> tuple[str, str]:

@@ -63,12 +63,14 @@ class Model:
         self.chain: MarkovChain | None = None
         self.risks: tuple[AVaR, ...] = ()  # by stage; none if all are neutral
         self.unrolled_from: Model | None = None  # see reductions/unroll.py
+        # (stages + 1 or 1, 2, states): the states from which no implied bound can bind, if not all.
+        self.reach: np.ndarray | None = None
 
     def state(
         self,
         name: str | sympy.Symbol,
-        lower: float,
-        upper: float,
+        lower: float | None,
+        upper: float | None,
         *,
         initial: float | Law,
         integer: bool = False,
@@ -77,17 +79,20 @@ class Model:
     ) -> sympy.Symbol:
         """Add a state. Its bounds hold at every stage, the final state included.
 
+        A bound may be left open, as None or infinite, if the rest of the model implies one.
         For grid DP, `outside="clamp"` or `"extrapolate"` makes the bounds a mere range.
         """
         (symbol,) = self._new_symbols([name])
         what = f"state '{symbol.name}'"
         low, high = bounds_of(
-            checks.number(lower, f"The lower bound of {what}"),
-            checks.number(upper, f"The upper bound of {what}"),
+            checks.number(lower, f"The lower bound of {what}", -np.inf),
+            checks.number(upper, f"The upper bound of {what}", np.inf),
             integer,
             what,
         )
         checks.choice(outside, f"`outside` of {what}", ("forbid", "clamp", "extrapolate"))
+        if outside != "forbid" and np.isinf(high - low):
+            raise ModelError(f"With outside={outside!r}, {what} needs two finite bounds.")
         start = start_law(initial, float(low), float(high), integer, what)
         self.states += (
             State(symbol, float(low), float(high), start, bool(integer), outside, unit),
@@ -103,12 +108,15 @@ class Model:
         integer: bool = False,
         unit: str | None = None,
     ) -> sympy.Symbol:
-        """Add a decision. Each bound is a number, or one number a stage."""
+        """Add a decision. Each bound is a number, or one number a stage.
+
+        It may be left open, as None or infinite, if the constraints and the dynamics imply one.
+        """
         (symbol,) = self._new_symbols([name])
-        what = f"control '{symbol.name}'"
+        what, stages = f"control '{symbol.name}'", (self.horizon, self.period)
         low, high = bounds_of(
-            checks.per_stage(lower, f"The lower bound of {what}", self.horizon, self.period),
-            checks.per_stage(upper, f"The upper bound of {what}", self.horizon, self.period),
+            checks.per_stage(lower, f"The lower bound of {what}", *stages, -np.inf),
+            checks.per_stage(upper, f"The upper bound of {what}", *stages, np.inf),
             integer,
             what,
         )

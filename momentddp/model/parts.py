@@ -70,6 +70,11 @@ class Constraint:
     name: str
     stages: frozenset[int] | None = None
 
+    @property
+    def named(self) -> bool:
+        """Whether the user gave the name. Otherwise it is the constraint's own formula."""
+        return not any(f" {relation} " in self.name for relation in ("<=", ">=", "=="))
+
     def holds_at(self, stage: int) -> bool:
         return self.stages is None or stage in self.stages
 

@@ -12,7 +12,9 @@ from momentddp.errors import ModelError
 from momentddp.model import ByRegime, Law, Model, PerStage, checks
 from momentddp.model.declarations import start_law
 from momentddp.model.laws import simplest
+from momentddp.model.parts import State
 from momentddp.model.varying import law_table, start_chances
+from momentddp.reductions.implied import check_reach
 from momentddp.reductions.numeric import by_name
 from momentddp.reductions.unroll import nodes_of, regimes_in
 from polynomials import Array, Indices
@@ -30,18 +32,19 @@ class Scenarios:
 def start_laws(model: Model, initial: Any = None) -> list[Law]:
     """Each state's law at stage 0, with the numbers or laws in the dict `initial` put in."""
     given = _starts(model, initial)
-    return [
-        start_law(given[s.name], s.lower, s.upper, s.integer, f"state '{s.name}'")
-        if s.name in given
-        else s.initial
-        for s in model.states
-    ]
+    laws = [_start(s, given[s.name]) if s.name in given else s.initial for s in model.states]
+    if given and model.reach is not None:
+        check_reach(model, 0, np.transpose([law.support for law in laws]))
+    return laws
+
+
+def _start(state: State, given: Any) -> Law:
+    return start_law(given, state.lower, state.upper, state.integer, f"state '{state.name}'")
 
 
 def checked_state(model: Model, state: Array) -> Array:
     """A point that the user gave, held to the states' bounds as a start is."""
-    given = {own.name: x for own, x in zip(model.states, state.tolist(), strict=True)}
-    return np.array([law.support[0] for law in start_laws(model, given)])
+    return np.array([law.support[0] for law in map(_start, model.states, state.tolist())])
 
 
 def start_regime(model: Model, initial: Any) -> Array | None:

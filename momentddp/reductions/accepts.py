@@ -10,6 +10,7 @@ import sympy
 
 from momentddp.errors import ModelError
 from momentddp.model.model import Model, checked
+from momentddp.reductions.implied import closed
 
 REMEDIES = {
     "polynomial": (
@@ -39,7 +40,7 @@ class Accepts:
     soft_bounds: bool = False  # states whose `outside` is "clamp" or "extrapolate"
 
     def checked(self, model: Any) -> Model:
-        """A complete copy of the model, or a `ModelError` that names what the method lacks."""
+        """A complete copy with finite bounds, or a `ModelError` that names what is lacking."""
         model = checked(model)
         if model.horizon is None and not self.infinite_horizon:
             raise ModelError(
@@ -69,7 +70,7 @@ class Accepts:
                 f"{self.method} takes deterministic models, but '{symbol}' is noise. "
                 "Make it a parameter with its forecast, or use solve or solve_grid."
             )
-        return model
+        return closed(model)
 
     def single_start(self, model: Model, laws: Any) -> np.ndarray:
         """The one point that the states' `laws` give, for a method that plans from it."""

@@ -36,7 +36,7 @@ def finish(m, x, cost=0):
         ),
         (lambda m, x, u: m.dynamics(u, x), r"symbol of a state \(x\)"),
         (lambda m, x, u: (m.dynamics(x, x), m.dynamics(x, u)), "already has dynamics"),
-        (lambda m, x, u: m.control("v", 0, np.inf), "upper bound of control 'v' must be finite"),
+        (lambda m, x, u: m.control("v", 0, -np.inf), "upper bound of control 'v' must be finite"),
         (lambda m, x, u: m.control("v", 0.2, 0.8, integer=True), "No integer lies between"),
         (lambda m, x, u: m.control("x", 0, 1), "'x' is already in use"),
         (
