@@ -315,7 +315,7 @@ class Model:
             applies = self.parameter(name, [own == expression for own in expressions])
             # Where it does not apply, a logarithm or a quotient need not be defined.
             guarded = sympy.Piecewise((expression, applies > 0), (0, True))
-            parts.append(applies * expression if expression.is_polynomial() else guarded)
+            parts.append(applies * expression if _always_defined(expression) else guarded)
         return sympy.Add(*parts)
 
     def _new_symbols(self, names: Sequence[Any]) -> tuple[sympy.Symbol, ...]:
@@ -360,6 +360,15 @@ class Model:
         if not all(measure.neutral for measure in risks):
             self.risks = risks * (self.rows // len(risks))
         self.sense, self.stage_cost, self.terminal_cost = sense, cost, final
+
+
+def _always_defined(expression: sympy.Expr) -> bool:
+    """Whether it is made of polynomials, Abs, Max and Min."""
+    if isinstance(expression, sympy.Add | sympy.Mul | sympy.Abs | sympy.Max | sympy.Min):
+        return all(map(_always_defined, expression.args))
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return _always_defined(expression.base)
+    return bool(expression.is_polynomial())
 
 
 def checked(model: Any) -> Model:
