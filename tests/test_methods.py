@@ -18,6 +18,7 @@ METHODS = {
     "solve_hierarchy": (md.solve_hierarchy, {"block": 1}),
 }
 PLANNERS = ("solve_direct", "solve_split")
+CHAINS_ONLY = (*PLANNERS, "solve_hierarchy")
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -128,12 +129,47 @@ def endless():
     )
 
 
+def periodic():
+    """Two steps down pay 2 at the first price, and 1 at the second."""
+    m = md.Model(None, discount=0.5, period=2)
+    x, u = m.state("x", 0, 4, initial=2), m.control("u", -1, 1)
+    m.dynamics(x, x + u)
+    m.minimize(m.parameter("price", [1, 3]) * x)
+    return m, 3.5, {name: f"{name} needs a finite" for name in CHAINS_ONLY}
+
+
+def regimes():
+    """The need is the regime, which is 1 with the chances 0, 1/2 and 3/4."""
+    m, x, u = store()
+    m.constraint(u >= m.regime("cold", [[0.5, 0.5], [0, 1]], initial=0))
+    m.minimize(u)
+    return m, 1.25, {name: f"{name} takes no regimes, and 'cold'" for name in CHAINS_ONLY}
+
+
+def averse():
+    """Each stage meets the greater demand."""
+    m, x, u = store()
+    m.constraint(u >= m.noise("demand", md.Discrete([0.4, 0.6]), observed=True))
+    m.minimize(u, risk=md.AVaR(0.5))
+    return m, 1.8, {name: f"{name} takes no risk measure.*AVaR" for name in CHAINS_ONLY}
+
+
+def by_stage():
+    """The state goes 2, 1, 0.5 and -0.5 + 2, with the moves -1, -1 and -1."""
+    m = md.Model(3)
+    x, u = m.state("x", 0, 4, initial=2), m.control("u", -1, 1)
+    m.dynamics(x, md.PerStage([x + u, x + u / 2, x + u + 2]))
+    m.minimize(md.PerStage([x, sympy.Abs(x + 1), 2 * x + u]), terminal=x)
+    return m, 5.5, {}
+
+
 @every_method
 @pytest.mark.parametrize(
     "case",
     [
         *(trader, convex_kinks, fixed_charge, squares, concave_kink, bilinear, unreachable_jump),
         *(clamped, transcendental, noisy, random_start, endless),
+        *(periodic, regimes, averse, by_stage),
     ],
 )
 def test_the_same_answer_or_a_refusal_by_name(case, method):

@@ -2,7 +2,8 @@
 
     (T V)(x) = E_observed min_u E_unobserved [cost(x, u, w) + discount V(f(x, u, w))]
 
-States are in the order of `GridStage.states`, exogenous first.
+A risk measure takes the place of each E. `t` is a subproblem of the policy graph: a stage, and a
+regime if there are any. States are in the order of `GridStage.states`, exogenous first.
 """
 
 from __future__ import annotations
@@ -20,8 +21,7 @@ from momentddp.errors import ModelError
 from momentddp.grid import kernel
 from momentddp.grid.axes import cartesian, rows_matrix
 from momentddp.grid.codegen import Compiled, compile_stage
-from momentddp.grid.evaluation import Transitions
-from momentddp.grid.frontier import Frontier, ValueTable, trace
+from momentddp.grid.frontier import ValueTable
 from momentddp.grid.resolution import Resolution
 from momentddp.grid.stage import GridStage, describe, symbols_of
 from momentddp.model.parts import Noise
@@ -32,7 +32,7 @@ BATCH_EVALUATIONS, BATCH_ROWS = 4_000_000, 50_000  # a thread's share, between l
 FAR = 1e15  # cells beyond its range that an axis extrapolates to
 
 Rule = Callable[[int, Array], Array]
-"""A given policy: from a stage and rows of states and observed noise to rows of controls."""
+"""A given policy: from a subproblem and rows of states and observed noise to rows of controls."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,14 @@ class Sites:
 
 @dataclass(frozen=True)
 class Backup:
-    """T V at some states. `controls` is (states, observed outcomes, searched), if asked for."""
+    """The least `losses` from some states, as (states, outcomes of these `chances`).
 
-    values: Array
+    Without a risk measure, their mean over the observed noise stands for all, as one outcome.
+    `controls` is (states, observed outcomes, searched), if asked for.
+    """
+
+    losses: Array
+    chances: Array
     excess: Array
     controls: Array
 
@@ -56,20 +61,21 @@ class Backup:
 class Bellman:
     def __init__(self, stage: GridStage, resolution: Resolution, rule: Rule | None = None) -> None:
         self.stage, self.resolution, self.rule = stage, resolution, rule
-        self.grid = resolution.grid(stage.states)
+        self.graph, self.grid = stage.model.graph, resolution.grid(stage.states)
         self.exogenous, self.steered = map(resolution.grid, (stage.exogenous, stage.steered))
         self.order = [stage.model.states.index(state) for state in stage.states]
         self.data = np.column_stack(list(stage.data.values()))
         self.lattice = np.array(resolution.lattice(stage))
         self._moves_tried = resolution.moves(stage)
-        self._outcomes: dict[tuple[Noise, ...], tuple[list, tuple[Array, Array]]] = {}
+        self._outcomes: dict[tuple[tuple[Noise, ...], int], tuple[list, tuple[Array, Array]]] = {}
 
     def outcomes(self, noises: tuple[Noise, ...], t: int) -> tuple[Array, Array]:
         """`Resolution.outcomes`, kept for as long as the stages have the same laws."""
         laws = [noise.laws[t] for noise in noises]
-        if noises not in self._outcomes or self._outcomes[noises][0] != laws:
-            self._outcomes[noises] = laws, self.resolution.outcomes(noises, t)
-        return self._outcomes[noises][1]
+        key = noises, t if self.graph.cyclic else t % self.graph.regimes
+        if key not in self._outcomes or self._outcomes[key][0] != laws:
+            self._outcomes[key] = laws, self.resolution.outcomes(noises, t)
+        return self._outcomes[key][1]
 
     def sites(self, points: Array) -> Sites:
         count = len(self.stage.exogenous)
@@ -87,13 +93,15 @@ class Bellman:
         seen, chances = self.outcomes(self.stage.observed, t)
         count = len(sites.points)
         kept = (count * keep_controls, len(seen), len(self.lattice))
-        backup = Backup(np.empty(count), np.empty(count), np.empty(kept))
+        apart = chances if self.graph.risks else np.ones(1)
+        backup = Backup(np.empty((count, len(apart))), apart, np.empty(count), np.empty(kept))
 
         def work(part: slice) -> None:
             inputs = self.inputs(t, cartesian([sites.points[part], seen]))
             best = self._search(t, task, inputs, np.repeat(sites.source[part], len(seen)))
             best = best.reshape(-1, len(seen), best.shape[1])
-            backup.values[part], backup.excess[part] = best[..., 0] @ chances, best[..., 1].max(1)
+            losses, backup.excess[part] = best[..., 0], best[..., 1].max(axis=1)
+            backup.losses[part] = losses if self.graph.risks else (losses @ chances)[:, None]
             if keep_controls:
                 backup.controls[part] = best[..., 2:]
 
@@ -112,10 +120,6 @@ class Bellman:
         self._in_batches(work, len(known), 1, len(task.outcomes))
         return np.concatenate([inputs, best[:, 2:]], axis=1), best[:, 1]
 
-    def frontier(self, t: int, future: ValueTable, excess: Array) -> Frontier:
-        """Which states have a move that stays within `future`, from the nodes' least excess."""
-        return trace(self.grid, excess, lambda points: self(t, self.sites(points), future).excess)
-
     def inputs(self, t: int, known: Array) -> Array:
         return known if self.rule is None else np.hstack([known, self.rule(t, known)])
 
@@ -128,22 +132,6 @@ class Bellman:
         data = np.broadcast_to(self.data[t], (len(decided), self.data.shape[1]))
         return self._controls(np.concatenate([decided, data], axis=1))
 
-    def transitions(self, sites: Sites, controls: Array, frontier: Frontier) -> Transitions:
-        """Those of a stationary policy, between the frontier's points, which `sites` holds."""
-        seen, first = self.outcomes(self.stage.observed, 0)
-        chances = np.outer(first, self.outcomes(self.stage.unobserved, 0)[1]).reshape(-1, 1)
-        size, blocks = self.steered.size, []
-        for part in _slices(len(sites.points), BATCH_ROWS // len(chances)):
-            inputs = self.inputs(0, cartesian([sites.points[part], seen]))
-            decided = np.hstack([inputs, controls[part].reshape(len(inputs), -1)])
-            index, weight = self.steered.corners(self.moves(self.completed(0, decided)))
-            shape = (-1, len(chances), index.shape[1])
-            index = index.reshape(shape) + size * sites.source[part, None, None]
-            block = rows_matrix(index, weight.reshape(shape) * chances, size * len(sites.sources))
-            blocks.append(_merged(block))
-        chain = _merged(self._chain(0, sites.sources)) if self.stage.exogenous else None
-        return Transitions(_merged(sparse.vstack(blocks, format="csr")), chain, frontier.extension)
-
     def drift(self, t: int, sources: Array) -> Array:
         """The next exogenous states, as (sources × outcomes of their noise, exogenous)."""
         outcomes = self.outcomes(self.stage.drivers, t)[0]
@@ -153,13 +141,18 @@ class Bellman:
             states = self.stage.exogenous
             place = describe(states, sources[row // len(outcomes)])
             raise ModelError(
-                f"The dynamics of '{states[column].name}' are undefined at {place}, stage {t}."
+                f"The dynamics of '{states[column].name}' are undefined at {place}, "
+                f"{self.graph.describe(t)}."
             )
         return ends
 
     @cached_property
     def moves(self) -> Callable[[Array], Array]:
         return vectorised(self.stage.moves, self.stage.symbols)
+
+    @cached_property
+    def cost(self) -> Callable[[Array], Array]:
+        return vectorised([self.stage.cost], self.stage.symbols)
 
     @cached_property
     def _controls(self) -> Callable[[Array], Array]:
@@ -175,7 +168,7 @@ class Bellman:
     def _compiled(self) -> Compiled:
         return compile_stage(self.stage)
 
-    def _chain(self, t: int, sources: Array) -> sparse.csr_array:
+    def chain(self, t: int, sources: Array) -> sparse.csr_array:
         chances = self.outcomes(self.stage.drivers, t)[1][:, None]
         index, weight = self.exogenous.corners(self.drift(t, sources))
         shape = (len(sources), len(chances), -1)
@@ -183,10 +176,12 @@ class Bellman:
             index.reshape(shape), weight.reshape(shape) * chances, self.exogenous.size
         )
 
-    def _averaged(self, t: int, sources: Array, future: ValueTable) -> ValueTable:
+    def averaged(self, t: int, sites: Sites, future: ValueTable) -> ValueTable:
         """For each source, a table over the steered states: the mean value and the worst level."""
-        shape = (self.exogenous.size, self.steered.size)
-        values = (self._chain(t, sources) @ future.values.reshape(shape)).ravel()
+        if not self.stage.exogenous:
+            return future
+        sources, shape = sites.sources, (self.exogenous.size, self.steered.size)
+        values = (self.chain(t, sources) @ future.values.reshape(shape)).ravel()
         if future.levels is None:
             return ValueTable(values)
         levels, worst = future.levels.reshape(shape), np.full((len(sources), shape[1]), -np.inf)
@@ -196,16 +191,19 @@ class Bellman:
         return ValueTable(values, worst.ravel())
 
     def _task(self, t: int, sites: Sites, future: ValueTable) -> kernel.Task:
-        future = self._averaged(t, sites.sources, future) if self.stage.exogenous else future
+        future = self.averaged(t, sites, future)
         values, levels = future.values, np.empty(0) if future.levels is None else future.levels
         controls = self._searched[t]
         moving = (controls[:, 3] == 0) & (controls[:, 0] < controls[:, 1])
         outcomes, chances = self.outcomes(self.stage.unobserved, t)
+        risk = self.graph.risk(t)
         return kernel.Task(
             controls,
             self.resolution.halvings if moving.any() else 0,
             np.column_stack([chances, outcomes]),
             float(self.stage.model.discount),
+            risk.share(chances),
+            0.0 if risk.neutral or len(chances) == 1 else float(risk.weight),
             *self._layout,
             values,
             levels,
@@ -247,6 +245,7 @@ class Bellman:
             kernel.line_buffer(task, width),
             kernel.line_buffer(task, 1),
             np.empty(width, np.uint32),
+            np.arange(len(task.outcomes)),
             results,
         )
         return results
@@ -254,7 +253,7 @@ class Bellman:
     def _in_batches(self, work: Callable[[slice], None], count: int, rows: int, draws: int) -> None:
         """Run `work` over `count` items of `rows` searches each, on every core if that pays."""
         each = rows * draws * (self._moves_tried + 20)
-        parts = _slices(count, min(BATCH_EVALUATIONS // each, BATCH_ROWS // rows))
+        parts = slices(count, min(BATCH_EVALUATIONS // each, BATCH_ROWS // rows))
         if len(parts) <= 1 or self.rule is not None:  # the user's function may not be thread-safe
             for part in parts:
                 work(part)
@@ -264,13 +263,5 @@ class Bellman:
             list(pool.map(work, parts))
 
 
-def _slices(count: int, size: int) -> list[slice]:
+def slices(count: int, size: int) -> list[slice]:
     return [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
-
-
-def _merged(matrix: sparse.csr_array) -> sparse.csr_array:
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    parts = matrix.data.copy(), matrix.indices.astype(kind), matrix.indptr.astype(kind)
-    return sparse.csr_array(parts, shape=matrix.shape)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 from threadpoolctl import threadpool_limits
 
+from momentddp.grid.axes import cartesian, rows_matrix
+from momentddp.grid.bellman import BATCH_ROWS, Backup, Bellman, Sites, slices
+from momentddp.grid.frontier import ValueTable
 from momentddp.solvers.jit import cached_jit
 from polynomials import Array, Indices
 
@@ -19,18 +23,17 @@ BLOCK, KRYLOV, RESTARTS = 20, 40, 3  # sweeps to a Krylov step; steps to a resta
 
 @dataclass(frozen=True)
 class Transitions:
-    """The matrix P from values to their mean at the next state, as three factors.
+    """The matrix P from a table to its mean at the next state, as two factors.
 
-    `extension` fills in the infeasible nodes, `chain` moves the exogenous states (the rows of a
-    table) and `moves` the steered ones. Multiplied out, P would have many times their entries.
+    `chain` moves the exogenous states (the rows of a table) and `moves` the steered ones.
+    Multiplied out, P would have many times their entries.
     """
 
     moves: sparse.csr_array
     chain: sparse.csr_array | None
-    extension: sparse.csr_array | None
 
     def __call__(self, values: Array) -> Array:
-        for factor in (self.extension, self.chain, self.moves):
+        for factor in (self.chain, self.moves):
             if factor is not None:
                 width = len(values) // factor.shape[1]
                 result = np.empty(factor.shape[0] * width)
@@ -40,6 +43,51 @@ class Transitions:
                 _multiply(starts, columns, factor.data, values, width, result)
                 values = result
         return values
+
+
+def following(
+    bellman: Bellman, t: int, sites: Sites, backup: Backup, future: ValueTable
+) -> tuple[Backup, Transitions]:
+    """A backup's controls, held against another future. P has a row for each of its losses.
+
+    Under a risk measure, the losses are priced again, and P has the probabilities that give them.
+    """
+    stage, graph, size = bellman.stage, bellman.graph, bellman.steered.size
+    seen, first = bellman.outcomes(stage.observed, t)
+    second = bellman.outcomes(stage.unobserved, t)[1]
+    chances, blocks, priced = np.outer(first, second), [], backup.losses.copy()
+    table = bellman.averaged(t, sites, future).values if graph.risks else None
+    for part in slices(len(sites.points), BATCH_ROWS // chances.size):
+        inputs = bellman.inputs(t, cartesian([sites.points[part], seen]))
+        controls = backup.controls[part].reshape(len(inputs), -1)
+        rows = bellman.completed(t, np.hstack([inputs, controls]))
+        index, weight = bellman.steered.corners(_defined(bellman.moves(rows)))
+        shape = (-1, len(first), len(second), index.shape[1])
+        index = index.reshape(shape) + size * sites.source[part, None, None, None]
+        weight = weight.reshape(shape)
+        if table is not None:
+            losses = _defined(bellman.cost(rows)).reshape(shape[:-1])
+            losses += graph.discount * (weight * table[index]).sum(axis=-1)
+            chances = graph.risk(t).adjusted(second, losses)
+            priced[part] = (chances * losses).sum(axis=-1)
+        index, weight = index.reshape(priced[part].size, -1), weight * chances[..., None]
+        blocks.append(_merged(rows_matrix(index, weight, size * len(sites.sources))))
+    chain = _merged(bellman.chain(t, sites.sources)) if stage.exogenous else None
+    moves = _merged(sparse.vstack(blocks, format="csr"))
+    return replace(backup, losses=priced), Transitions(moves, chain)
+
+
+def _defined(values: Array) -> Array:
+    """A state that only another regime allows may have no move, and nothing reads its row."""
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _merged(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    parts = matrix.data.copy(), matrix.indices.astype(kind), matrix.indptr.astype(kind)
+    return sparse.csr_array(parts, shape=matrix.shape)
 
 
 @cached_jit(fastmath=True, nogil=True, _nrt=False)
@@ -75,7 +123,7 @@ def _multiply(
             k = k3 + one
 
 
-def correction(transitions: Transitions, residual: Array, discount: float) -> Array:
+def correction(transitions: Callable[[Array], Array], residual: Array, discount: float) -> Array:
     """δ with δ = residual + β P δ up to a constant: it takes V to the policy's own value.
 
     GMRES runs on blocks of sweeps, which damp the many fast modes of P and leave it the few slow

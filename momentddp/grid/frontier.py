@@ -44,7 +44,7 @@ class ValueTable:
         return np.where(feasible, grid.interpolate(self.values, points), np.inf)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frontier:
     """The states that carry a value: the feasible `nodes`, then the points on the `edge`."""
 
@@ -52,9 +52,6 @@ class Frontier:
     edge: Array  # (links, axes)
     levels: Array | None = None
     extension: sparse.csr_array | None = None  # from their values to a value at every node
-
-    def points(self, grid: Grid) -> Array:
-        return grid.nodes if self.levels is None else np.vstack([grid.nodes[self.nodes], self.edge])
 
     def table(self, values: Array) -> ValueTable:
         return ValueTable(

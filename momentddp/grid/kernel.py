@@ -31,6 +31,8 @@ class Task(NamedTuple):
     halvings: int  # of the step, around the lattice's best move
     outcomes: Array  # (outcomes, 1 + unobserved noises): the probability, then the values
     discount: float
+    tail: float  # of the risk measure, above 0
+    weight: float  # of that tail, or 0 for the plain mean
     axes: Array  # (steered states, 5): origin, density, top, stride, reach beyond the ends or -1
     corners: Indices  # the offsets of a cell's corners; the last axis is the highest bit
     values: Array  # the next stage's tables, one after another
@@ -39,13 +41,15 @@ class Task(NamedTuple):
 
 # The rows of a line, whose columns are values of the innermost control. `Compiled.line` writes
 # those from COST on. After the next states come their shares of a cell, then its corners.
+# Under a risk measure, the last rows have the loss of each outcome.
 CONTROL, VALUE, EXCESS, COST, BROKEN, RESIDUAL, STATES = range(7)
 # The entries of a loop. It runs from LOW to HIGH, within the interval from FLOOR to CEILING.
 LOW, HIGH, ORIGIN, STEP, COUNT, POSITION, FLOOR, CEILING, ANCHOR = range(9)
 
 
 def line_buffer(task: Task, width: int) -> Array:
-    return np.empty((STATES + 2 * len(task.axes) + len(task.corners), width))
+    losses = len(task.outcomes) if task.weight else 0
+    return np.empty((STATES + 2 * len(task.axes) + len(task.corners) + losses, width))
 
 
 @_finite
@@ -98,7 +102,7 @@ def _price(
     rows, discount = line[STATES + len(task.axes) :], task.discount
     for i in range(n):
         value[i], excess[i] = 0.0, 0.0
-    for outcome in task.outcomes:
+    for k, outcome in enumerate(task.outcomes):
         for w in range(1, len(outcome)):
             z[slot + w - 1] = outcome[w]
         model(z.ctypes, line.ctypes, n, len(value), cost.ctypes)
@@ -108,6 +112,10 @@ def _price(
         for i in range(n):
             value[i] += chance * (cost[i] + discount * blended[i])
             excess[i] = max(excess[i], broken[i])
+        if task.weight:
+            loss = line[len(line) - len(task.outcomes) + k]
+            for i in range(n):
+                loss[i] = cost[i] + discount * blended[i]
         if len(task.levels):
             for a in range(depth):  # feasibility is never extrapolated
                 for i in range(n):
@@ -115,6 +123,28 @@ def _price(
             _blend(task.levels, task.corners, rows, depth, cells, n)
             for i in range(n):
                 excess[i] = max(excess[i], blended[i])
+
+
+@_inner
+def _weigh_tail(task: Task, line: Array, ranks: Indices, n: int) -> None:
+    """Turn each mean that `_price` left into the risk.
+
+    `ranks` lists the outcomes from the worst down. It changes little from one move to the next, so
+    insertion sorts it in about one pass.
+    """
+    losses = line[len(line) - len(ranks) :]
+    for i in range(n):
+        for k in range(1, len(ranks)):
+            outcome, place = ranks[k], k
+            while place and losses[ranks[place - 1], i] < losses[outcome, i]:
+                ranks[place] = ranks[place - 1]
+                place -= 1
+            ranks[place] = outcome
+        left, total = task.tail, 0.0
+        for outcome in ranks:
+            taken = min(task.outcomes[outcome, 0], left)
+            left, total = left - taken, total + taken * losses[outcome, i]
+        line[VALUE, i] += task.weight * (total / task.tail - line[VALUE, i])
 
 
 @_inner
@@ -183,7 +213,7 @@ def _cheapest(line: Array, n: int) -> int:
 @cached_jit(nogil=True, **_OPTIONS)
 def search(
     model: Any, limits: Any, task: Task, inputs: Array, starts: Indices, z: Array, rows: Array,
-    loops: Array, line: Array, one: Array, cells: Indices, results: Array,
+    loops: Array, line: Array, one: Array, cells: Indices, ranks: Indices, results: Array,
 ) -> None:  # fmt: skip
     """For each row of `inputs`, write the best value, its excess and its controls to `results`.
 
@@ -216,6 +246,8 @@ def search(
                     control[i] = origin + np.int32(i) * step
                 control[0], control[n - 1] = loop[LOW], loop[HIGH]
                 _price(model, task, z, slot, start, line, cells, n)
+                if task.weight:
+                    _weigh_tail(task, line, ranks, n)
                 chosen = _cheapest(line, n)
                 _keep(line, max(chosen, zero), outer, loops, best)
                 # Where the line crosses an equality, or the edge of what is feasible, bisect.
@@ -230,6 +262,8 @@ def search(
                     for _ in range(ROOT_STEPS if root else EDGE_STEPS):
                         middle = one[CONTROL, 0] = (left + right) / 2
                         _price(model, task, z, slot, start, one, cells, single)
+                        if task.weight:
+                            _weigh_tail(task, one, ranks, single)
                         _keep(one, zero, outer, loops, best)
                         same = side == (one[row, 0] > level)
                         left, right = (left, middle) if same else (middle, right)

@@ -41,10 +41,10 @@ def constrained(model: Model, policy: Any) -> Model:
 def as_rule(stage: GridStage, policy: Callable[[int, dict[str, Array]], Any]) -> Rule:
     """The user's function of dicts, as one of arrays."""
     known = [state.name for state in stage.states] + [w.name for w in symbols_of(stage.observed)]
-    names = [control.name for control in stage.model.controls]
+    names, graph = [control.name for control in stage.model.controls], stage.model.graph
 
     def rule(t: int, rows: Array) -> Array:
-        answer = policy(t, dict(zip(known, rows.T.copy(), strict=True)))
+        answer = policy(graph.stage(t), dict(zip(known, rows.T.copy(), strict=True)))
         if len(names) == 1 and not hasattr(answer, "items"):
             answer = {names[0]: answer}
         given, controls = by_name(answer, names, "control"), np.empty((len(rows), len(names)))

@@ -23,6 +23,7 @@ MAX_NOISE_POINTS = 500
 HALVINGS, MAX_HALVINGS = 16, 24
 ROUGH_POINTS = 24
 MAX_NODES = 2**31  # the search indexes with 32 bits
+END_WEIGHT = 1e-30  # of a continuous law's ends: nothing to a mean, and enough for the worst case
 SEARCHES = 10  # what an infinite horizon is assumed to need
 
 
@@ -87,11 +88,11 @@ class Resolution:
 
 
 def _rule(law: Law, count: int) -> tuple[Array, Array]:
-    """A Gauss rule, and the law's ends with no weight: constraints must hold there too."""
+    """A Gauss rule, and the law's ends: constraints must hold there too."""
     values, chances = law.quadrature(count)
     if isinstance(law, Discrete):
         return values, chances
-    return np.append(values, law.support), np.append(chances, [0, 0])
+    return np.append(values, law.support), np.append(chances, [END_WEIGHT] * 2)
 
 
 def resolve(stage: GridStage, states: Any, controls: Any, noise: Any, refine: Any) -> Resolution:
@@ -160,25 +161,30 @@ def transition_size(stage: GridStage, resolution: Resolution) -> int:
     """The numbers that policy iteration holds, beyond those of value iteration."""
     outcomes = resolution.outcome_count(stage.observed + stage.unobserved)
     corners = corner_count(resolution.grid(stage.steered))
-    return resolution.grid(stage.states).size * (4 * outcomes * corners + 55)
+    graph = stage.model.graph
+    mixed = 3 * graph.regimes * (resolution.outcome_count(stage.observed) if graph.risks else 1)
+    each = 4 * outcomes * corners + mixed * (graph.regimes > 1)
+    return resolution.grid(stage.states).size * (graph.final * each + 55 * len(graph.valued_at(0)))
 
 
 def refuse_if_too_large(
     stage: GridStage, resolution: Resolution, max_evaluations: float, transitions: bool
 ) -> None:
     """Count in whole numbers, before anything is allocated."""
-    horizon, count = stage.model.horizon, resolution.outcome_count
+    graph, count = stage.model.graph, resolution.outcome_count
+    searches, seen = SEARCHES if graph.cyclic else 1, count(stage.observed)
     nodes, lattice = resolution.grid(stage.states).size, resolution.lattice(stage)
     outcomes, drivers = count(stage.observed + stage.unobserved), count(stage.drivers)
     chain, corners = resolution.grid(stage.exogenous), corner_count(resolution.grid(stage.steered))
-    evaluations = nodes * (resolution.moves(stage) * outcomes + drivers) * (horizon or SEARCHES)
+    evaluations = nodes * (resolution.moves(stage) * outcomes + drivers) * graph.final * searches
     numbers = (
-        nodes * (2 * (horizon or 1) + 3 * len(stage.states) + 8)
-        + (0 if horizon else 2 * nodes * count(stage.observed) * len(lattice))
+        nodes * (2 * len(graph) + 3 * len(stage.states) + 8)
+        + (2 * nodes * graph.final * seen * (len(lattice) + 1) if graph.cyclic else 0)
+        + (8 * nodes * graph.regimes * seen if graph.risks else 0)
         + (transition_size(stage, resolution) if transitions else 0)
         + 6 * chain.size * drivers * corner_count(chain)
         + 4 * outcomes * len(stage.symbols)
-        + 4 * lattice[-1] * (corners + 2 * len(stage.steered) + 7)
+        + 4 * lattice[-1] * (corners + 2 * len(stage.steered) + 7 + outcomes * bool(graph.risks))
     )
     if evaluations > max_evaluations:
         excess = f"above max_evaluations={max_evaluations:.3g}"
@@ -187,7 +193,7 @@ def refuse_if_too_large(
     else:
         return
     sizes = [(nodes, "states"), (prod(lattice), "moves"), (outcomes, "outcomes")]
-    sizes.append((horizon or SEARCHES, "stages" if horizon else "searches"))
+    sizes += [(graph.regimes, "regimes"), (graph.stages, "stages"), (searches, "searches")]
     size = " × ".join(f"{Decimal(n):.3g} {what}" for n, what in sizes if n > 1)
     raise ModelError(
         f"The grid is too large: {size} need {Decimal(evaluations):.3g} evaluations and "

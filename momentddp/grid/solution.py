@@ -12,6 +12,7 @@ from momentddp.grid.axes import Grid, cartesian
 from momentddp.grid.bellman import Bellman
 from momentddp.grid.conditions import TOLERANCE
 from momentddp.grid.frontier import ValueTable
+from momentddp.grid.graph import Tables, support
 from momentddp.grid.stage import describe
 from momentddp.model import Law
 from momentddp.reductions.numeric import vectorised
@@ -26,24 +27,17 @@ REMEDY = (
 
 @dataclass(frozen=True)
 class ValueFunctions:
-    """`tables` has one entry a stage, or a single one. Costs are to be minimised.
+    """The `tables` of the policy graph's nodes. Costs are to be minimised.
 
     Each row of `history` has the cost from the start, its error on the grid, that error
     relatively, and the seconds so far.
     """
 
-    tables: list[ValueTable]
+    tables: Tables
     history: Array
     method: str
     status: str = "converged"
-
-    def table(self, t: int) -> ValueTable:
-        return self.tables[min(t, len(self.tables) - 1)]
-
-    def future(self, t: int, horizon: int | None) -> ValueTable:
-        """What stage t decides against. The last has the terminal cost in its own."""
-        last = t + 1 == horizon
-        return ValueTable(np.zeros_like(self.tables[0].values)) if last else self.table(t + 1)
+    warning: str = ""
 
 
 class InfeasibleOnGrid(InfeasibleError):
@@ -66,33 +60,38 @@ def worst_start(grid: Grid, table: ValueTable, laws: Sequence[Law]) -> Array | N
     return starts[excess.argmax()] if excess.max() > TOLERANCE else None
 
 
-def require_feasible_start(bellman: Bellman, solution: ValueFunctions) -> None:
+def require_feasible_start(bellman: Bellman, tables: Tables) -> None:
     states = bellman.stage.states
-    start = worst_start(bellman.grid, solution.tables[0], start_of(bellman.grid))
+    start = worst_start(bellman.grid, tables[bellman.graph.root], start_of(bellman.grid))
     if start is not None:
         origin = f" from {describe(states, start)}" if states else ""
-        cause = _traced(bellman, solution, start)
+        cause = _traced(bellman, tables, start)
         error = InfeasibleOnGrid(f"The model is infeasible on this grid{origin}: {cause}. {REMEDY}")
         error.start = start[np.argsort(bellman.order)]
         raise error
 
 
-def _traced(bellman: Bellman, solution: ValueFunctions, state: Array) -> str:
-    """Follow the least infeasible moves, under the worst noise, to the condition that fails."""
-    stage, horizon = bellman.stage, bellman.stage.model.horizon
+def _traced(bellman: Bellman, tables: Tables, state: Array) -> str:
+    """Follow the least infeasible moves, under the worst outcomes, to the condition that fails."""
+    stage, graph = bellman.stage, bellman.graph
     lower, upper = np.reshape([(s.lower, s.upper) for s in stage.states], (-1, 2)).T
-    for step in range(horizon or MAX_TRACED):
-        t = step if horizon else 0
-        future = solution.future(t, horizon)
+
+    def worst(t: int) -> tuple[float, int, Array]:
         known = cartesian([state[None], bellman.outcomes(stage.observed, t)[0]])
-        decided, excess = bellman.decide(t, known, future)
-        rows = bellman.completed(t, decided[[excess.argmax()]])
+        decided, excess = bellman.decide(t, known, tables[graph.after(t)])
+        return excess.max(), t, decided[[excess.argmax()]]
+
+    node = graph.root
+    for step in range(graph.horizon or MAX_TRACED):
+        _, t, decided = max(map(worst, support(graph, node)))
+        node, rows = graph.after(t), bellman.completed(t, decided)
         if broken := _broken(bellman, t, rows):
+            regime = f" with {graph.chain.name} = {t % graph.regimes}" if graph.chain else ""
             place = f" ({describe(stage.states, state)})" if stage.states and step else ""
-            return f"at stage {step}{place}, {broken}"
+            return f"at stage {step}{regime}{place}, {broken}"
         drift = bellman.drift(t, state[None, : len(stage.exogenous)])
         ends = cartesian([drift, bellman.moves(rows)])
-        state = np.clip(ends[future.excess(bellman.grid, ends).argmax()], lower, upper)
+        state = np.clip(ends[tables[node].excess(bellman.grid, ends).argmax()], lower, upper)
     return "no move stays among the feasible states"
 
 

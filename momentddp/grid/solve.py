@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Set
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -23,10 +24,13 @@ from momentddp.model import Model, checks
 from momentddp.reductions.accepts import Accepts
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.restrict import loosened, restricted
-from momentddp.results.diagnosis import diagnose
+from momentddp.reductions.unroll import along, unrolled
+from momentddp.results.diagnosis import diagnose, diagnose_paths
 from momentddp.results.progress import Display
 
-ACCEPTS = Accepts("solve_grid", noise=True, infinite_horizon=True, soft_bounds=True)
+ACCEPTS = Accepts(
+    "solve_grid", noise=True, infinite_horizon=True, regimes=True, risk=True, soft_bounds=True
+)
 ITERATIONS = {"policy": 200, "value": 100_000}
 MAX_EVALUATIONS = 1e11
 PROBE_EVALUATIONS = 2e9  # for each pass of a diagnosis: some seconds
@@ -55,7 +59,7 @@ def solve_grid(
 
     With `policy`, that policy is evaluated. It is a dict from controls to sympy expressions, and
     any control that it leaves out is optimised; or a function `policy(stage, known)` from a dict
-    of arrays of states and observed noise to a dict of all the controls.
+    of arrays of the states, the observed noise and the regime to a dict of all the controls.
 
     An infinite horizon is solved by "policy" or "value" iteration, until the relative error is
     below `tol`. With a discount of 1 it minimises the average cost of a stage.
@@ -69,7 +73,7 @@ def solve_grid(
         )
     if policy is not None and not callable(policy):
         model = policies.constrained(model, policy)
-    numeric = Numeric(model)
+    numeric = Numeric(unrolled(model))
     stage = arrange(numeric, given=callable(policy))
     resolution = resolve(stage, states, controls, noise, refine)
     budget = checks.positive(max_evaluations, "`max_evaluations`")
@@ -89,21 +93,20 @@ def solve_grid(
             if model.horizon is None:
                 solution = iterate(bellman, method, stopping, report)
             else:
-                solution = backward_induction(bellman, model.horizon, report)
+                solution = backward_induction(bellman, report)
     except InfeasibleOnGrid as error:
         if policy is not None:
             raise InfeasibleError(f"The given policy cannot be followed. {error}") from None
-        if model.horizon is None:
-            raise InfeasibleError(*error.args) from None
         points = {"states": states, "controls": controls, "noise": noise, "refine": refine}
-        raise _diagnosis(model, error, **points) from None
+        raise _diagnosis(numeric.model, error, **points) from None
     if solution.status == "iteration_limit" and max_iterations is None:
         warnings.warn(
             f"Grid DP stopped after {limit} iterations, at a relative error of "
-            f"{solution.history[-1, 2]:.1e}. Raise `max_iterations` or `tol`. An average cost "
-            "that depends on the start never converges: discount it.",
+            f"{solution.history[-1, 2]:.1e}. Raise `max_iterations` or `tol`.",
             stacklevel=2,
         )
+    if solution.warning:
+        warnings.warn(solution.warning, stacklevel=2)
     return GridResult(numeric, bellman, solution, perf_counter() - began)
 
 
@@ -123,16 +126,16 @@ def backward_pass(
     budget = checks.positive(max_evaluations, "`max_evaluations`")
     refuse_if_too_large(stage, resolution, budget, transitions=False)
     bellman = Bellman(stage, resolution)
-    solution = backward_induction(bellman, model.horizon, lambda text: None)
+    solution = backward_induction(bellman, lambda text: None)
     return GridResult(numeric, bellman, solution, perf_counter() - began)
 
 
 def _diagnosis(model: Model, error: InfeasibleOnGrid, **points: Any) -> InfeasibleError:
     """The grid's own test is a backward pass over the first stages."""
 
-    def refutes(stage: int, without: Set[str]) -> bool:
-        part = restricted(model, 0, min(stage + 1, model.horizon or 0), error.start)
-        if stage != model.horizon:
+    def refutes(chain: Model, stage: int, without: Set[str]) -> bool:
+        part = restricted(chain, 0, min(stage + 1, chain.rows), error.start)
+        if stage != chain.horizon:
             part.terminal_cost, part.terminal_constraints = sympy.S.Zero, ()
         try:
             backward_pass(loosened(part, without), max_evaluations=PROBE_EVALUATIONS, **points)
@@ -141,4 +144,12 @@ def _diagnosis(model: Model, error: InfeasibleOnGrid, **points: Any) -> Infeasib
         return False
 
     footing = f"That is on this grid. {REMEDY}"
-    return diagnose(model, error.start, refutes, footing=footing, otherwise=str(error))
+    if model.graph.is_chain:
+        chain = along(model, range(model.rows))
+        return diagnose(
+            chain, error.start, partial(refutes, chain), footing=footing, otherwise=str(error)
+        )
+    found = diagnose_paths(
+        model, error.start, lambda chain: partial(refutes, chain), footing=footing
+    )
+    return InfeasibleError(*error.args) if found.stage is None else found

@@ -23,6 +23,8 @@ class GridStage:
     The `exogenous` states move by themselves, under the noise `drivers`, so the mean of the next
     value over them is taken once, before the search. The last stage pays the terminal cost and
     obeys the terminal constraints itself, which spares them any interpolation.
+
+    The `model` is unrolled: with regimes, its "stages" are the subproblems of its graph.
     """
 
     model: Model
@@ -72,7 +74,7 @@ def describe(states: Sequence[State], point: Array) -> str:
 def arrange(numeric: Numeric, given: bool) -> GridStage:
     """With `given`, the controls are inputs, and nothing is left to search."""
     model = numeric.model
-    last = frozenset([(model.horizon or 1) - 1])
+    last = frozenset(model.graph.at(model.graph.stages - 1))
     bounds = {c.symbol: (sympy.Dummy(), sympy.Dummy()) for c in model.controls}
     conditions = _conditions(numeric, last)
     unseen = [noise for noise in model.noises if not noise.observed]
@@ -83,7 +85,7 @@ def arrange(numeric: Numeric, given: bool) -> GridStage:
             conditions += rules.substituted(_own_conditions(control, bounds), solved)
     searched, curved = rules.search_order(conditions, [c for c in free if c.symbol not in solved])
     # The search needs an innermost loop, if only over one value.
-    zero = np.zeros(model.horizon or 1)
+    zero = np.zeros(model.rows)
     idle = Control(sympy.Dummy(), zero, zero, True, None)
 
     flags, data = _data(model, bounds, [last, *(c.stages for c in conditions)])
@@ -124,7 +126,7 @@ def _data(
     for control in model.controls:
         data |= zip(bounds[control.symbol], (control.lower, control.upper), strict=True)
     for stages, flag in flags.items():
-        data[flag] = np.isin(np.arange(model.horizon or 1), list(stages)).astype(float)
+        data[flag] = np.isin(np.arange(model.rows), list(stages)).astype(float)
     return flags, data
 
 
@@ -188,11 +190,15 @@ def _appearing(noises: Sequence[Noise], expressions: Sequence[sympy.Expr]) -> tu
 
 
 def _exogenous(model: Model, moves: dict[State, sympy.Expr]) -> tuple[State, ...]:
-    """The largest set of unconstrained states that depend on nothing that the others do."""
+    """The largest set of unconstrained states that depend on nothing that the others do.
+
+    A risk measure weighs all the noise together, so that none can be averaged beforehand.
+    """
     chosen = [state for state in model.states if state.outside != "forbid"]
     while True:
         shared = _appearing(model.noises, [moves[s] for s in model.states if s not in chosen])
         private = [noise for noise in model.noises if not noise.observed and noise not in shared]
+        private = [] if model.risks else private
         allowed = {part.symbol for part in (*chosen, *model.parameters)} | {*symbols_of(private)}
         kept = [state for state in chosen if moves[state].free_symbols <= allowed]
         if kept == chosen:

@@ -146,5 +146,5 @@ def test_states_that_cannot_stay_feasible_for_ever():
     x = m.state("x", 0, 1, initial=1)
     m.dynamics(x, x - m.control("u", 0.1, 0.2))
     m.minimize(x)
-    with pytest.raises(md.InfeasibleError, match="lower bound of state 'x'"):
+    with pytest.raises(md.InfeasibleError, match=r"at stage 10, .* the bounds of 'x'"):
         md.solve_grid(m, states=11)
