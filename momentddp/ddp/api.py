@@ -14,14 +14,18 @@ from momentddp.ddp.checkpoint import Checkpoint
 from momentddp.ddp.diagnosis import check_start, explain
 from momentddp.ddp.driver import Driver, building, stopped_early
 from momentddp.ddp.horizon import horizon
+from momentddp.ddp.linear.sddp import sddp
+from momentddp.ddp.linear.solver import SimplexSolver
+from momentddp.ddp.linear.tables import LinearTables
 from momentddp.ddp.log import Log
 from momentddp.ddp.moment_solver import MomentSolver
-from momentddp.ddp.options import Options
+from momentddp.ddp.options import HIGHS, Options
 from momentddp.ddp.published import moment_ddp
 from momentddp.ddp.result import Result
 from momentddp.ddp.resuming import carried_over, earlier_result, reprove
 from momentddp.ddp.run import Infeasible, Iterations, Run
 from momentddp.ddp.sampled import sampled_ddp
+from momentddp.ddp.stage_solver import StageSolver
 from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.ddp.wording import verdict
 from momentddp.errors import ModelError, OutOfTime
@@ -68,6 +72,9 @@ def solve(
 ) -> Result:
     """A certified bound on the best expected cost, with value functions and a policy.
 
+    A model whose stages are linear programs is solved by SDDP on HiGHS, unless an option asks for
+    a relaxation: `order`, `cut_degree`, `method`, `solver`, `sparse`, `cone`, `span`, `solver_tol`.
+
     Args:
         order: moments go up to degree 2 `order`. By default, the least that fits.
         cut_degree: of the polynomial cuts. By default 2, if the order allows.
@@ -112,20 +119,38 @@ def solve(
     sparse = None if sparse is None else checks.flag(sparse, "`sparse`")
     seed, most = checks.count(seed, "`seed`", 0), checks.count(max_iterations, "`max_iterations`")
     executor, log = checked_executor(executor), Log(bool(progress), model.sense)
-    if earlier := earlier_result(resume, model, checkpoint):
-        sparse = earlier.sparse if sparse is None else sparse
-        if order is None and cut_degree is None:
-            order, cut_degree = earlier.order, earlier.cut_degree
+    earlier, model = earlier_result(resume, model, checkpoint), unrolled(model)
+    file = None if checkpoint is None else Checkpoint(checkpoint, earlier)
+    degrees: Degrees | None = None
+
+    def driven(run: Run, iterations: Iterations) -> Result:
+        result = Driver(run, log, began, file, seed).drive(iterations, most)
+        log.say(verdict(result))
+        return result
 
     def degrees_of(compiler: Compiler, stages: list[Stage]) -> Degrees:
         return choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
 
-    model, degrees = unrolled(model), None
+    # Any option that only a relaxation has asks for one, and so do cuts that came from one.
+    relaxed = (order, cut_degree, sparse, solver_tol) != (None,) * 4 or options.span > 1
+    relaxed |= (method, solver, cone) != ("auto", "auto", "sos")
+    cells = 1
+    if earlier and (earlier._options.solver != HIGHS or not earlier._training.enclosed):
+        relaxed, cells = True, earlier._training.cells
+        sparse = earlier.sparse if sparse is None else sparse
+        if order is None and cut_degree is None:
+            order, cut_degree = earlier.order, earlier.cut_degree
     try:
         with own_threads(), building(log, deadline):
+            if not relaxed and (tables := LinearTables.of(model)):
+                log.linear(model)
+                lps = SimplexSolver(tables, earlier._training.cells if earlier else 1)
+                training, options = _training(lps, earlier), replace(options, solver=HIGHS)
+                linear = Run(model, lps, training, options, deadline, executor)
+                return driven(linear, sddp(linear, seed))
+
             compiler = fitting_compiler(model, degrees_of, conic, whole=method != "moment")
-            stages = compiler.stages(earlier._training.cells if earlier else 1)
-            if stages is None:
+            if (stages := compiler.stages(cells)) is None:
                 raise Infeasible
             degrees = degrees_of(compiler, stages)
             stage, whole = sizes(degrees, stages)
@@ -136,26 +161,26 @@ def solve(
             log.relaxation(relaxation, options, sparse, stage, held, conic)
             check_start(relaxation)
 
-            training = TrainingState.first(relaxation.first_cuts())
-            training = carried_over(earlier, training) if earlier else training
-            training.estimate, training.obstacle = (
-                None,
-                Obstacle("linear") if relaxation.linear else None,
-            )
+            sdps = MomentSolver(relaxation, conic, options.span, adapts=solver_tol is None)
+            training = _training(sdps, earlier)
+            training.cells = cells
             for split in training.splits:
                 relaxation.halve(*split)
             if not training.enclosed:
                 reprove(relaxation, training)
-            sdps = MomentSolver(relaxation, conic, options.span, adapts=solver_tol is None)
             run = Run(model, sdps, training, options, deadline, executor)
-            file = None if checkpoint is None else Checkpoint(checkpoint, earlier)
-            result = Driver(run, log, began, file, seed).drive(_iterations(run, seed), most)
+            return driven(run, _iterations(run, seed))
     except Infeasible as proof:
         raise explain(model, degrees, proof.start) from None
     except (OutOfTime, KeyboardInterrupt) as stop:
         return stopped_early(stop, earlier, log)
-    log.say(verdict(result))
-    return result
+
+
+def _training(solver: StageSolver, earlier: Result | None) -> TrainingState:
+    training = TrainingState.first(solver.first_cuts())
+    training = carried_over(earlier, training) if earlier else training
+    training.estimate, training.obstacle = None, Obstacle("linear") if solver.linear else None
+    return training
 
 
 def _iterations(run: Run[MomentSolver], seed: int) -> Iterations:

@@ -10,6 +10,7 @@ import numpy as np
 
 from momentddp.ddp.options import Options
 from momentddp.ddp.training import Iteration
+from momentddp.model import Model
 from momentddp.relaxation import Relaxation
 from momentddp.relaxation.size import Size
 from momentddp.relaxation.span import runs
@@ -54,6 +55,12 @@ class Log(Display):
         if options.span > 1:
             count = len(list(runs(relaxation, 0, relaxation.graph.stages, options.span)))
             self.say(f"The {relaxation.graph.stages} steps make {count} stages of equal data.")
+
+    def linear(self, model: Model) -> None:
+        self.say(
+            f"Every stage is a linear program, in {len(model.states)} state(s) and "
+            f"{len(model.controls)} control(s): SDDP with certified affine cuts. Solver highs."
+        )
 
     @contextmanager
     def table(self, counts: Counter[str]) -> Iterator[None]:

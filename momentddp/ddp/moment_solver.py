@@ -76,6 +76,7 @@ class MomentSolver:
     ) -> None:
         self.relaxation, self.conic, self.span, self.adapts = relaxation, conic, span, adapts
         self.graph, self.rounding, self.budget = relaxation.graph, relaxation.rounding, Budget()
+        self.degrees = relaxation.degrees
         self._built: dict[int, tuple[tuple[Any, ...], list[MomentSDP]]] = {}
 
     def afresh(self) -> MomentSolver:
@@ -106,6 +107,9 @@ class MomentSolver:
     @property
     def linear(self) -> bool:
         return self.relaxation.linear
+
+    def first_cuts(self) -> list[CostToGo]:
+        return self.relaxation.first_cuts()
 
     def policy(self, values: Sequence[CostToGo], depth: int = 1) -> LookAhead:
         return LookAhead(self.plant, values, depth)

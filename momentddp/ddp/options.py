@@ -9,6 +9,7 @@ from momentddp.model import checks
 from momentddp.solvers.choice import CONES
 
 METHODS = ("auto", "moment", "horizon")
+HIGHS = "highs"  # the `solver` of a run on linear programs
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,11 @@ import sympy
 
 from momentddp.ddp import saving, wording
 from momentddp.ddp.diagnosis import explain
+from momentddp.ddp.linear.solver import SimplexSolver
+from momentddp.ddp.linear.tables import LinearTables
 from momentddp.ddp.moment_solver import MomentSolver
-from momentddp.ddp.options import Options
-from momentddp.ddp.run import Run
+from momentddp.ddp.options import HIGHS, Options
+from momentddp.ddp.run import Run, Solving
 from momentddp.ddp.training import Estimate, Iteration, Obstacle, TrainingState
 from momentddp.errors import ModelError
 from momentddp.model import Model, checks
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from momentddp.io.archive import Archive
     from momentddp.relaxation.certificate import Certificate
 
+RELAXED_CELLS = 32  # of continuous noise, at most, where an LP's cuts are taken to the relaxation
+
 
 class Result(BaseResult):
     """A certified `bound`, the cuts of every stage, and the policy that they define.
@@ -56,7 +60,7 @@ class Result(BaseResult):
         options: Options,
         training: TrainingState,
         status: str,
-        stage_solver: MomentSolver | None = None,
+        stage_solver: MomentSolver | SimplexSolver | None = None,
     ) -> None:
         vars(self).update(model=model, status=status)
         self.method, self.order, self.cut_degree, self.sparse = (
@@ -69,11 +73,11 @@ class Result(BaseResult):
         self._stage_solver = stage_solver  # kept, because it holds compiled programs
 
     @staticmethod
-    def of(run: Run[MomentSolver], status: str) -> Result:
+    def of(run: Run, status: str) -> Result:
         solver, training = run.stage_solver, run.training.copy()
         return Result(
             run.model.unrolled_from or run.model,
-            solver.relaxation.degrees,
+            solver.degrees,
             run.options,
             training,
             status,
@@ -123,7 +127,7 @@ class Result(BaseResult):
 
     @property
     def statistics(self) -> dict[str, int]:
-        """How many SDPs were solved, retried and given up, and how many each solver answered."""
+        """How many SDPs or LPs were solved, retried and given up, and each solver answered."""
         return {"solves": 0, "retries": 0, "failures": 0, **self._training.counts}
 
     def value(self, stage: int, states: Any = None) -> Any:
@@ -183,7 +187,7 @@ class Result(BaseResult):
                 "A cut under a risk measure or an average cost has no identity of its own to show: "
                 "it is made from those of several subproblems."
             )
-        run, node = self._run(), self._node(stage, regime)
+        run, node = self._relaxed_run(), self._node(stage, regime)
         cuts = run.training.values[node].cuts
         if not isinstance(cut, int | np.integer) or not -len(cuts) <= cut < len(cuts):
             raise ModelError(f"Stage {stage} has the cuts 0..{len(cuts) - 1}, and no cut {cut!r}.")
@@ -199,7 +203,7 @@ class Result(BaseResult):
         """
         from momentddp.ddp.minimizers import minimizers
 
-        return minimizers(self._run(), checks.stage(stage, self.model.horizon), at)
+        return minimizers(self._relaxed_run(), checks.stage(stage, self.model.horizon), at)
 
     def decide(
         self, stage: int, at: Any = None, *, lookahead: int = 1, errors: str | None = None
@@ -360,28 +364,38 @@ class Result(BaseResult):
         ]
         return [to_sympy(value.basis.polynomial(row), scaled) for row in rows]
 
-    def _run(self, executor: Any = None) -> Run[MomentSolver]:
+    def _run(self, executor: Any = None) -> Run:
         """A run on a copy of the training state, so that nothing changes this result."""
-        training, model = self._training.copy(), unrolled(self.model)
-        if self._stage_solver is None:
-            compiler = Compiler(model)
-            stages = compiler.stages(training.cells)
-            if stages is None:
-                raise explain(model, self._degrees, None)
-            relaxation = Relaxation(compiler, stages, self._degrees)
-            for split in training.splits:
-                relaxation.halve(*split)
-            self._stage_solver = MomentSolver(relaxation, Solver())
-        solver = self._stage_solver.afresh()
-        if not training.values[0].alike(solver.relaxation.cost_to_go(training.values[0].cuts)):
-            training = training.converted(TrainingState.first(solver.relaxation.first_cuts()))
-        return Run(
-            solver.relaxation.model,
-            solver,
-            training,
-            self._options,
-            executor=checked_executor(executor),
-        )
+        if self._stage_solver is None and self._options.solver == HIGHS:
+            tables = LinearTables(unrolled(self.model))
+            moments = self._training.moments
+            plan = moments if tables.deterministic and np.isfinite(moments).all() else None
+            self._stage_solver = SimplexSolver(tables, self._training.cells, plan)
+        self._stage_solver = self._stage_solver or self._moment_solver(self._training.cells)
+        return self._run_on(self._stage_solver.afresh(), executor)
+
+    def _relaxed_run(self) -> Run[MomentSolver]:
+        """The same on the relaxation, which a linear model has not needed so far."""
+        if self._options.solver != HIGHS:
+            return self._run()
+        return self._run_on(self._moment_solver(min(self._training.cells, RELAXED_CELLS)))
+
+    def _run_on(self, solver: Solving, executor: Any = None) -> Run[Solving]:
+        training, first = self._training.copy(), solver.first_cuts()
+        if not training.values[0].alike(first[0]):
+            training = training.converted(TrainingState.first(first))
+        model = solver.numeric.model
+        return Run(model, solver, training, self._options, executor=checked_executor(executor))
+
+    def _moment_solver(self, cells: int) -> MomentSolver:
+        model = unrolled(self.model)
+        compiler = Compiler(model)
+        if (stages := compiler.stages(cells)) is None:
+            raise explain(model, self._degrees, None)
+        relaxation = Relaxation(compiler, stages, self._degrees)
+        for split in self._training.splits:
+            relaxation.halve(*split)
+        return MomentSolver(relaxation, Solver())
 
 
 def restore(saved: Archive) -> Result:

@@ -10,7 +10,13 @@ import numpy as np
 
 from momentddp.ddp.bound import certified_mean
 from momentddp.ddp.options import Options
-from momentddp.ddp.stage_solver import Budget, StageSolution, StageSolver, averaged
+from momentddp.ddp.stage_solver import (
+    Budget,
+    MomentStageSolver,
+    StageSolution,
+    StageSolver,
+    averaged,
+)
 from momentddp.ddp.training import TrainingState
 from momentddp.model import Model
 from momentddp.policy.lookahead import LookAhead
@@ -21,6 +27,7 @@ NEGLIGIBLE = 0.01  # the share of its terms below which a cost's tolerance stops
 
 Solved = Mapping[int, StageSolution | None]  # by node
 Solving = TypeVar("Solving", bound=StageSolver)
+UnderMoments = TypeVar("UnderMoments", bound=MomentStageSolver)
 
 
 @dataclass(frozen=True)
@@ -119,7 +126,11 @@ class Run(Generic[Solving]):
             raise Infeasible
 
     def cut_at(
-        self, stage: int, incoming: Sequence[Array], mixing: float, **options: Any
+        self: Run[UnderMoments],
+        stage: int,
+        incoming: Sequence[Array],
+        mixing: float,
+        **options: Any,
     ) -> dict[int, Sequence[Any]]:
         """Cut a stage's values under each of the moments. Returns each node's solutions."""
         solved = {

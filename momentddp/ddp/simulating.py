@@ -121,6 +121,4 @@ def _learn(run: Run, found: Evaluation, moved_start: bool) -> bool:
         ]
         return any(learned)
     except Infeasible as proof:
-        raise explain(
-            run.model, run.stage_solver.relaxation.degrees, proof.start, moved_start
-        ) from None
+        raise explain(run.model, run.stage_solver.degrees, proof.start, moved_start) from None

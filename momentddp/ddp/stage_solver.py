@@ -13,6 +13,7 @@ from momentddp.model.risk import AVaR
 from momentddp.policy.lookahead import LookAhead
 from momentddp.reductions.numeric import Numeric
 from momentddp.relaxation.cuts import CostToGo
+from momentddp.relaxation.degrees import Degrees
 from polynomials import Array
 from polynomials.rounding import EPSILON
 
@@ -54,6 +55,9 @@ class StageSolver(Protocol):
     def numeric(self) -> Numeric: ...
 
     @property
+    def degrees(self) -> Degrees: ...
+
+    @property
     def rounding(self) -> float:
         """The relative error of a cut that is multiplied by a probability."""
 
@@ -69,15 +73,21 @@ class StageSolver(Protocol):
     def linear(self) -> bool:
         """Whether every subproblem is a linear program, so that affine cuts are exact."""
 
+    def feasibility_cut(self, node: int, values: Sequence[CostToGo], state: Array) -> Array | None:
+        """A certified polynomial that is >= 0 at all feasible states, and negative at this one."""
+
+    def first_cuts(self) -> list[CostToGo]: ...
+
+    def policy(self, values: Sequence[CostToGo], depth: int = 1) -> LookAhead: ...
+
+
+class MomentStageSolver(StageSolver, Protocol):
+    """One that cuts under any law of the state, and not only at points."""
+
     def solve(
         self, node: int, values: Sequence[CostToGo], incoming: Sequence[Array], mixing: float = 0.0
     ) -> Sequence[StageSolution | None]:
         """From each of the incoming moments, under the cuts in `values`; None on a failure."""
-
-    def feasibility_cut(self, node: int, values: Sequence[CostToGo], state: Array) -> Array | None:
-        """A certified polynomial that is >= 0 at all feasible states, and negative at this one."""
-
-    def policy(self, values: Sequence[CostToGo], depth: int = 1) -> LookAhead: ...
 
 
 def averaged(
@@ -85,11 +95,12 @@ def averaged(
 ) -> Array:
     """A mean of the outcomes' cuts is a cut. This is the one place where they are averaged.
 
-    A risk measure weighs them as it does their values under the incoming moments.
+    A risk measure weighs them as it does their values under the incoming moments. `cuts` is
+    (..., outcomes, terms), and `incoming` is (..., terms).
     """
-    rounding, sizes = rounding + len(cuts) * EPSILON, np.abs(cuts).sum(axis=1)
-    chances = risk.adjusted(probabilities, cuts @ incoming)
-    cut = chances @ cuts
+    rounding, sizes = rounding + len(probabilities) * EPSILON, np.abs(cuts).sum(axis=-1)
+    chances = risk.adjusted(probabilities, (cuts @ incoming[..., None])[..., 0])
+    cut = (chances[..., None, :] @ cuts)[..., 0, :]
     # Adjusted chances are differences, so their errors are not relative to themselves.
-    cut[0] -= rounding * (chances @ sizes + 4 * sizes.sum() * (not risk.neutral))
-    return cut
+    cut[..., 0] -= rounding * np.sum((chances + 4 * (not risk.neutral)) * sizes, axis=-1)
+    return np.asarray(cut)

@@ -56,7 +56,7 @@ class Trials:
         """The present cuts' policy on a number of paths; or exactly, if that is about as cheap."""
         policy = self._fresh().policy
         if policy.plant.smooth:  # its nodes share one run of IPOPT
-            self._effort = replace(self._effort, nodes=MORE_NODES)
+            self.use_nodes(MORE_NODES)
         parts = [self._batch(policy, True, affordable(self.run.graph, paths))]
         while not (parts[-1].exact or parts[-1].steers_only) and len(parts) * BATCH < paths:
             parts.append(self._batch(policy, True, 0))
@@ -84,8 +84,12 @@ class Trials:
         latest = self.latest(SCREENING // BATCH)
         tolerable = max(run.allowed, (latest.cost - run.bound) / 2)
         if len(latest.costs) >= SCREENING and MARGIN * latest.stderr > tolerable:
-            self._effort = replace(self._effort, nodes=MORE_NODES)
+            self.use_nodes(MORE_NODES)
         return batch
+
+    def use_nodes(self, nodes: int) -> None:
+        """Of continuous observed noise: at least so many from now on."""
+        self._effort = replace(self._effort, nodes=max(nodes, self._effort.nodes))
 
     def latest(self, batches: int) -> Evaluation:
         """The last few batches together, whichever policies they are of."""

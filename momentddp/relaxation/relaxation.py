@@ -17,6 +17,7 @@ from momentddp.reductions.stages.disjunctions import Layout
 from momentddp.relaxation.branch_measure import BranchMeasure, Frame, branch_measure
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.degrees import Degrees
+from momentddp.relaxation.limits import value_limits
 from polynomials import Array, Ball, quadrature, terms
 from polynomials.interval import COMPUTED_ULPS
 from polynomials.rounding import EPSILON, down
@@ -44,7 +45,9 @@ class Relaxation:
         self.costs = np.array(
             [stage.cost_range for stage in watch.counted(self.stages, "bounding costs")]
         )
-        self.floors, self.ceilings, self.spread = self._limits()
+        self.floors, self.ceilings, self.spread = value_limits(
+            self.graph, self.costs, self.rounding
+        )
 
     def branch_measure(
         self, layout: Layout, outcome: Outcome, branch: Branch, given: Frame | None = None
@@ -160,23 +163,3 @@ class Relaxation:
         return quadrature.moments(
             (scaled, weights), self.degrees.basis.degree, self.degrees.chebyshev
         )
-
-    def _limits(self) -> tuple[Array, Array, float]:
-        """The least and greatest cost from each stage on, and how much a stage's cost varies."""
-        graph, costs, outward = self.graph, self.costs, np.array([-self.rounding, self.rounding])
-        limits, spread = np.zeros((len(graph), 2)), np.ptp(costs, axis=1).max()
-        if graph.average:
-            limits, size = limits + np.array([-np.inf, np.inf]), np.abs(costs).max()
-            return limits[:, 0], limits[:, 1], spread if spread > 1e-12 * size else max(size, 1.0)
-        if graph.cyclic:
-            ends = np.array([costs[:-1, 0].min(), costs[:-1, 1].max()]) / (1 - graph.discount)
-            limits += ends + 2 * outward * np.abs(ends) / (1 - graph.discount)
-        for stage in reversed(range(graph.stages + 1)):
-            for node in graph.at(stage):
-                later = graph.discount * limits[graph.after(node)] * (node != graph.final)
-                limits[node] = costs[node] + later + outward * np.abs(later)
-            for node in graph.before(stage):
-                own = limits[[later for later, _ in graph.subproblems(node)]]
-                limits[node] = own[:, 0].min(), own[:, 1].max()
-        size = abs(limits[graph.root, 0])
-        return limits[:, 0], limits[:, 1], spread if spread > 1e-12 * size else max(size, 1.0)

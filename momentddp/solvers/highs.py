@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,17 @@ STATUSES: dict[str, Status] = {
     "kMemoryLimit": "memory_limit",
 }
 INTERRUPTS = ("kCallbackSimplexInterrupt", "kCallbackIpmInterrupt", "kCallbackMipInterrupt")
+SIMPLEX_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex, whose weights cost nothing to set up
+}
+
+_thread = threading.local()
 
 
 class LinearSolver:
@@ -200,6 +213,90 @@ class LinearSolver:
                 "HiGHS refuses the model, whose coefficients reach "
                 f"{np.abs(matrix.data).max(initial=0):.3g} after scaling. Narrow the widest bounds."
             )
+
+
+class Simplex:
+    """A small LP that is solved over and over, as its rows' bounds move and rows are added.
+
+    The matrix is its height, and its entries' rows, columns and values, sorted by column. A thread
+    has one HiGHS for these, as making it takes as long as a solve: a new `Simplex` ends the last.
+    """
+
+    def __init__(
+        self,
+        cost: Array,
+        lower: Array,
+        upper: Array,
+        matrix: tuple[int, Indices, Indices, Array],
+        deadline: float,
+    ) -> None:
+        import highspy
+
+        if not hasattr(_thread, "highs"):
+            _thread.highs = highspy.Highs()
+            for name, value in SIMPLEX_OPTIONS.items():
+                _thread.highs.setOptionValue(name, value)
+        self._highs, (height, rows, columns, values) = _thread.highs, matrix
+        self._optimal, self._rows = (
+            highspy.HighsModelStatus.kOptimal,
+            np.arange(height, dtype=np.int32),
+        )
+        self._highs.setOptionValue("threads", self._highs.getThreadSchedulerNumThreads() or 1)
+        limit = max(deadline - time.time(), 0.0) + self._highs.getRunTime()
+        self._highs.setOptionValue("time_limit", limit)
+        by_columns, minimise, free = 1, 1, np.full(height, np.inf)
+        starts = np.searchsorted(columns, np.arange(len(cost) + 1)).astype(np.int32)
+        status = self._highs.passModel(
+            *(len(cost), height, len(values), by_columns, minimise, 0.0),
+            *(cost, lower, upper, -free, free, starts, rows.astype(np.int32), values),
+            np.zeros(len(cost), np.int32),
+        )
+        self._refused = status == highspy.HighsStatus.kError
+
+    def add_rows(self, lower: Array, columns: Indices, values: Array) -> None:
+        """Rows >= `lower`, with equally many entries each."""
+        starts = np.arange(0, values.size, values.shape[1], dtype=np.int32)
+        status = self._highs.addRows(
+            *(len(lower), lower, np.full(len(lower), np.inf), values.size),
+            *(starts, columns.ravel().astype(np.int32), values.ravel()),
+        )
+        self._refused |= status.name == "kError"
+
+    def solve(
+        self, lower: Array | None = None, upper: Array | None = None, afresh: bool = False
+    ) -> Status:
+        """With new bounds on the rows that it began with; from the last basis, unless `afresh`."""
+        highs = self._highs
+        if self._refused:
+            return "failed"
+        if lower is not None:
+            highs.changeRowsBounds(len(lower), self._rows, lower, upper)
+        if afresh:
+            highs.clearSolver()
+        highs.run()
+        status = highs.getModelStatus()
+        if status == self._optimal:
+            return "optimal"
+        if status.name not in STATUSES and not afresh:  # most often from a stale basis
+            return self.solve(afresh=True)
+        return STATUSES.get(status.name, "failed")
+
+    def solution(self) -> tuple[Array, Array]:
+        """The columns' values and the rows' duals."""
+        found = self._highs.getSolution()
+        return np.array(found.col_value), np.array(found.row_dual)
+
+    def basis(self) -> tuple[Indices, Indices]:
+        """The basic columns, and as many rows that are tight."""
+        basic = self._highs.getBasicVariables()[1]
+        tight = np.ones(len(basic), bool)
+        tight[-1 - basic[basic < 0]] = False
+        return basic[basic >= 0], np.flatnonzero(tight)
+
+    def ray(self) -> Array | None:
+        """After "infeasible": multipliers of the rows that show it, with the signs of duals."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.array(ray) if exists else None
 
 
 def lagrangian(program: Program, duals: Array, free: Indices | None = None) -> tuple[float, Array]:

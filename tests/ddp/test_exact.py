@@ -7,6 +7,8 @@ from exact import Problem, Reference, findings
 from hostile import FAMILIES, family, generate
 from sympy import Max
 
+from momentddp.ddp.linear.tables import LinearTables
+
 SEEDS = range(35 * len(FAMILIES))
 NEAR = 1e-2  # only so that a useless bound fails too; validity has no tolerance
 
@@ -20,6 +22,17 @@ def test_the_bounds_are_valid_and_useful(chosen):
         for finding in findings(*generate(seed), NEAR)
     ]
     assert not found, "\n".join(found)
+
+
+def test_so_are_those_of_the_linear_programs():
+    """With no options, which few of the seeds above have."""
+    found, count = [], 0
+    for seed in SEEDS[: len(SEEDS) // 2]:
+        problem, model = generate(seed)
+        if LinearTables.of(model.checked()):
+            problem.options, count = {"max_iterations": 2}, count + 1
+            found += [f"seed {seed}: {finding}" for finding in findings(problem, model, NEAR)]
+    assert count > 100 and not found, "\n".join(found)
 
 
 @pytest.mark.parametrize(("start", "optimum"), [(0, "3.7"), (1, "2.7"), (2, "2.818")])

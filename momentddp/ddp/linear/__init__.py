@@ -1,0 +1,1 @@
+"""Models whose stages are linear programs: SDDP on HiGHS, with certified cuts."""

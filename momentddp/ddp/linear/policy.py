@@ -1,0 +1,95 @@
+"""The policy of a linear model: each decision is one LP."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from momentddp.ddp.linear.batch import solve_batch
+from momentddp.ddp.linear.program import StageLP
+from momentddp.ddp.linear.subproblems import Subproblems
+from momentddp.policy.lookahead import Decision, LookAhead
+from momentddp.policy.plant import Plant
+from momentddp.relaxation.cuts import CostToGo
+from polynomials import Array
+
+LEAN = 1e-2  # of the unit of costs, for each unit by which a next state leaves the plan
+DUST = 2e-9  # units of a control: within HiGHS's tolerance, and yet enough to overdraw a store
+ON_PLAN = 1e-6  # units of a state
+
+
+class LinearPolicy(LookAhead):
+    def __init__(
+        self,
+        plant: Plant,
+        subproblems: Subproblems,
+        values: Sequence[CostToGo],
+        depth: int,
+        plan: Array | None,
+    ) -> None:
+        super().__init__(plant, values, depth)
+        self.subproblems, self.plan = subproblems, plan
+
+    def responses(self, stage: int, state: Array, outcomes: Array, quick: bool) -> Array | None:
+        """The outcomes share a batch, in which ties may fall otherwise than in `decide`."""
+        key = (stage, state.tobytes() + np.nan_to_num(outcomes).tobytes())
+        if key not in self._shared:
+            self._shared[key] = self._solved(stage, state, outcomes, 1)[0]
+        return None if np.isnan(self._shared[key]).any() else self._shared[key]
+
+    def _searched(self, stage: int, state: Array, noise: Array, depth: int) -> Decision:
+        (controls,), (value,) = self._solved(stage, state, noise[None], depth)
+        repaired = self._repaired(stage, state, noise, controls) if value < np.inf else None
+        if repaired is None:
+            return Decision(np.full_like(controls, np.nan), np.inf)
+        return Decision(repaired, float(value))
+
+    def _solved(self, node: int, state: Array, outcomes: Array, depth: int) -> tuple[Array, Array]:
+        """The controls and the objective for each row of observed noise."""
+        subproblems, table = self.subproblems, self.subproblems.tables.running.table
+        noise = subproblems.tables.offsets(outcomes)
+        parameters = subproblems.parameters(np.tile(state, (len(outcomes), 1)), noise.mid)
+        controls = np.full((len(outcomes), len(self.model.controls)), np.nan)
+        anchor = table.anchor[len(state) : len(self.model.variables)]
+        values = np.full(len(outcomes), np.inf)
+        for rows in subproblems.sharing(noise):
+            lp = subproblems.lp(node, noise[rows[0]], depth)
+            future = subproblems.future(lp, self.values)
+            if len(lp.leaves) and self._on_plan(node, state, noise.mid):
+                future = self._leaning(lp, future)
+            batch = solve_batch(lp, future, parameters[rows], certify=False)
+            points, rows = batch.points[batch.solved], rows[batch.solved]
+            offsets = points[:, lp.controls]
+            offsets[np.abs(offsets) <= DUST * lp.units[lp.controls]] = 0
+            controls[rows], values[rows] = offsets + anchor, points @ lp.cost
+        return controls, values
+
+    def _on_plan(self, node: int, state: Array, noise: Array) -> bool:
+        tables = self.subproblems.tables
+        if self.plan is None or (noise != tables.outcomes(node, True, 1).noise.mid).any():
+            return False
+        misses = (state - tables.frame.anchor)[tables.free] - self._planned(node)
+        return bool(np.all(np.abs(misses) <= ON_PLAN * tables.running.units[tables.free]))
+
+    def _planned(self, node: int) -> Array:
+        """The offsets of the states that are not fixed."""
+        assert self.plan is not None
+        frame, free = self.subproblems.tables.frame, self.subproblems.tables.free
+        return np.asarray(frame.middle.mid[free] + frame.radius[free] * self.plan[node, 1:])
+
+    def _leaning(self, lp: StageLP, cuts: Array) -> Array:
+        """With copies of the cuts on top at the plan's next state, which rise away from it.
+
+        Even exact cuts leave ties, and most of the tied decisions are not optimal later on.
+        """
+        assert self.plan is not None
+        heights, free = (
+            self.values[lp.after].cuts @ self.plan[lp.after],
+            self.subproblems.tables.free,
+        )
+        tied = heights >= heights.max() - 1e-9 * np.abs(self.values[lp.after].cuts).sum(axis=1)
+        slopes, tilts = LEAN * lp.money / lp.units[1 + free], np.zeros((len(free), cuts.shape[1]))
+        tilts[np.arange(len(free)), 1 + free] = slopes
+        tilts[:, 0] = -slopes * self._planned(lp.after)
+        return np.vstack([cuts, *(cuts[np.flatnonzero(tied), None] + np.vstack([tilts, -tilts]))])
