@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,13 @@ def image(function: type, *arguments: Interval) -> Interval:
     """The range of one of `FUNCTIONS`, entry by entry; NaN where it is not real."""
     ends = np.broadcast_arrays(*(end for a in arguments for end in (a.lower, a.upper)))
     distinct, which = np.unique(np.reshape(ends, (len(ends), -1)).T, axis=0, return_inverse=True)
-    ranges = np.array([_range(FUNCTIONS[function], row) for row in distinct.tolist()])
+    ranges = np.array([proven_range(FUNCTIONS[function], row) for row in distinct.tolist()])
     lower, upper = ranges[which.ravel()].T.reshape(2, *ends[0].shape)
     return Interval(lower, upper)
 
 
-def _range(function: Callable[..., Any], ends: list[float]) -> tuple[float, float]:
-    if not np.isfinite(ends).all():
+def proven_range(function: Callable[..., Any], ends: list[float]) -> tuple[float, float]:
+    if not all(map(isfinite, ends)):
         return np.nan, np.nan
     try:
         result = function(*(iv.mpf(ends[i : i + 2]) for i in range(0, len(ends), 2)))
@@ -50,4 +51,6 @@ def _range(function: Callable[..., Any], ends: list[float]) -> tuple[float, floa
     if not isinstance(result, iv.mpf):
         return np.nan, np.nan
     lower, upper = float(result.a), float(result.b)  # exact, unless they underflow
+    if min(abs(lower), abs(upper)) > 1e-300:
+        return lower, upper
     return lower - UNDERFLOW * (result.a != lower), upper + UNDERFLOW * (result.b != upper)

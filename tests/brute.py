@@ -21,6 +21,23 @@ def random_polynomial(rng, symbols, degree, size=1.0):
     return sum(round(size * rng.normal(), 3) * term for term in products if rng.random() < 0.7)
 
 
+def random_call(rng, a):
+    """A function of an argument within [-2.5, 2.5]."""
+    calls = [
+        1 / (3 + a),
+        (a - 3) ** -2,
+        sympy.sqrt(2.5 + a),
+        sympy.cbrt(2.5 - a),
+        (2.6 + a) ** 0.7,
+        2**a / 2,
+        sympy.log(2.7 + a),
+        sympy.sin(2 * a),
+        sympy.cos(3 * a) * sympy.sin(3 * a),
+        sympy.tanh(2 * a),
+    ]
+    return calls[rng.integers(len(calls))]
+
+
 def random_model(seed, features=()):
     """In units that are far from the unit box. u = 0 is always feasible."""
     rng = np.random.default_rng(seed)
@@ -52,6 +69,14 @@ def random_model(seed, features=()):
         cost += rng.normal() * sympy.Abs(x[0] - u + w / 2)
         cost += sympy.Piecewise((rng.normal(), u > 0.25), (x[0] * u, True))
         final += sympy.Min(x[0], 0.2)
+    if "calls" in features:
+        cost += rng.normal() * random_call(rng, x[0] - u + w / 2)
+        final += rng.normal() * random_call(rng, random_call(rng, x[0]) / 4)
+        if rng.random() < 0.5:
+            m.transitions[z[0][0]] += z[0][2] * random_call(rng, x[0] * u) / 20
+        else:
+            term = random_call(rng, u)
+            m.constraint(term <= float(term.subs(m.controls[0].symbol, 0)) + 0.1, name="curved")
     scale = rng.choice([1e-3, 1, 1e4])
     (m.minimize if rng.random() < 0.7 else m.maximize)(scale * cost, terminal=scale * final)
     return m

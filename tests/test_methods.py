@@ -95,7 +95,7 @@ def clamped():
     return (
         m,
         -2.7,
-        {name: f"'x'.*'clamp'.*{name} " for name in set(METHODS) - {"solve", "solve_grid"}},
+        {name: f"'x'.*'clamp'.*{name} " for name in set(METHODS) - {"solve_grid"}},
     )
 
 

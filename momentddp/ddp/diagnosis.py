@@ -13,6 +13,7 @@ from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
 from momentddp.model import Discrete, Law, Model
+from momentddp.reductions.calls import OutsideDomain
 from momentddp.reductions.rows import bounds_name
 from momentddp.reductions.stages import Compiler, Stage
 from momentddp.reductions.unroll import along
@@ -93,6 +94,11 @@ class _Proof:
         return None
 
     def holds(self, last: int, without: Set[str]) -> bool:
+        with suppress(OutsideDomain):  # as a call can be, without the constraints that guard it
+            return self._holds(last, without)
+        return False
+
+    def _holds(self, last: int, without: Set[str]) -> bool:
         if self.first_empty(last, without) is not None:
             return True
         compiler = self.compiler

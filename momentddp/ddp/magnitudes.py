@@ -9,12 +9,14 @@ import numpy as np
 import sympy
 
 from momentddp.policy.rollout import Trajectories
+from momentddp.reductions.kinks import lift_kinks
 from momentddp.reductions.numeric import Numeric, side_by_side, vectorised
 from momentddp.reductions.unroll import nodes_of
 from polynomials import Array
 
 WIDE = 100  # times what the paths use, from which a box costs the solver digits
 DUST = 1e-7  # of a unit's cost: less is a solver's way of saying zero
+NUDGE = 1e-2  # of a unit: a whole one may reach a pole, or far up an exponential
 
 
 def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int = 0) -> float:
@@ -46,10 +48,15 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
     paid = shares @ np.nansum(np.abs(paths.costs), axis=1)
     units = np.minimum((numeric.upper - numeric.lower).max(axis=0)[:count], 1)
     steps = (np.eye(count, points.shape[-1]) * units[:, None])[:, None]
-    changes = [
-        np.nansum(np.abs(terms(points[0] + sign * steps) - here[0]), axis=1) for sign in (1, -1)
-    ]
-    slopes = np.sort(np.maximum(*changes))
+
+    def change(share: float) -> Array:
+        moved = (terms(points[0] + sign * share * steps) - here[0] for sign in (1, -1))
+        return np.maximum(*(np.nansum(np.abs(own), axis=1) for own in moved)) / share
+
+    slopes = change(1.0)
+    if _has_calls(model.stage_cost + model.terminal_cost, model.symbols[:count]):
+        slopes = np.minimum(slopes, change(NUDGE))
+    slopes = np.sort(slopes)
     slopes = slopes[slopes > 0]
     unit = slopes[(len(slopes) - 1) // 2] if len(slopes) else float(paid == 0)
     return float(max(size, unit) if paid <= DUST * unit else size) / (
@@ -60,6 +67,11 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
 @lru_cache(maxsize=16)
 def _terms(cost: sympy.Expr, symbols: tuple[sympy.Symbol, ...]) -> Callable[[Array], Array]:
     return vectorised(sympy.Add.make_args(cost), symbols)
+
+
+@lru_cache(maxsize=16)
+def _has_calls(cost: sympy.Expr, variables: tuple[sympy.Symbol, ...]) -> bool:
+    return any(kink.function for kink in lift_kinks([cost], set(variables), calls=True)[1])
 
 
 def wide_variables(numeric: Numeric, paths: Trajectories) -> list[str]:

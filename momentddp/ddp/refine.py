@@ -71,6 +71,7 @@ def _spreads(
         candidates.append((move.target.mid, np.arange(len(move.pinned)), move.box, True))
     if mass <= 1e-9:
         return
+    yield from _misfits(relaxation, maps, vector)
     for values, along, box, ahead in candidates:
         lower, upper = box.lower, box.upper
         fits = (2 * values.degrees <= 2 * moments.order) & (upper - lower > 1e-6 * widths[along])
@@ -87,6 +88,23 @@ def _spreads(
         yield from zip(
             spread.tolist(), along[fits].tolist(), at.tolist(), [ahead] * len(at), strict=True
         )
+
+
+def _misfits(
+    relaxation: Relaxation, maps: BranchMeasure, vector: Array
+) -> Iterator[tuple[float, int, float, bool]]:
+    """For each call: its mass times how far its mean is off the curve, and where to cut that."""
+    region, moments, mass = maps.branch.disjunct.region, maps.measure.moments, vector[0]
+    for link in region.links:
+        both = maps.branch.values.mid[[link.argument, link.value]]
+        if not both.degrees.all():
+            continue
+        means = moments.expectation(both.in_basis(relaxation.degrees.chebyshev))
+        argument, value = means @ vector[: len(moments)] / mass
+        ends = region.box[link.argument]
+        misfit = abs(value - link.curve(np.clip(argument, ends.lower, ends.upper))) / link.reach
+        at = np.clip(argument, ends.lower + 0.2 * ends.width, ends.upper - 0.2 * ends.width)
+        yield float(mass * misfit), link.argument, float(at), False
 
 
 class NoiseRefiner:

@@ -63,7 +63,8 @@ class Plant:
 
     @property
     def smooth(self) -> bool:
-        return not any(table.kinks or table.integer.any() for table in (self.running, self.final))
+        tables = self.running, self.final
+        return all(table.calls.all() and not table.integer.any() for table in tables)
 
     def nodes(self, stage: int, observed: bool, cells: int = CELLS) -> Rule:
         model = self.numeric.model

@@ -14,9 +14,14 @@ from momentddp.reductions.implied import closed
 
 REMEDIES = {
     "polynomial": (
+        "This method takes polynomials, quotients, powers, sqrt, exp, log, sin, cos, tanh, Abs, "
+        "Min, Max and Piecewise. Write the term with those, fit a polynomial, or use solve_grid, "
+        "which takes any expression."
+    ),
+    "program": (
         "This method takes polynomials, and Abs, Min, Max and Piecewise of them. Fit a "
         "polynomial, tie a new control to the term by an equality (for 1/x: Eq(v*x, 1)), "
-        "or use solve_grid, which takes any expression."
+        "or use solve or solve_grid."
     ),
     "linear": (
         "solve_hierarchy takes linear models, with convex uses of Abs, Max and Min, and convex "
@@ -88,7 +93,11 @@ class UnfitTerm(ModelError):
     """A term that keeps a model from being reduced to a `form`."""
 
     def __init__(
-        self, form: Literal["polynomial", "linear"], term: sympy.Expr, where: str, fault: str
+        self,
+        form: Literal["polynomial", "program", "linear"],
+        term: sympy.Expr,
+        where: str,
+        fault: str,
     ) -> None:
         super().__init__(f"The term {term!s:.200} in {where} {fault}. {REMEDIES[form]}")
         self.term, self.where, self.fault = term, where, fault

@@ -1,4 +1,4 @@
-"""`Abs`, `Min`, `Max` and `Piecewise`, rewritten as choices between smooth pieces."""
+"""`Abs`, `Min`, `Max` and `Piecewise` as choices between smooth pieces, and calls as symbols."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import sympy
@@ -13,6 +14,7 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.model.parts import difference
 from polynomials import Indices, Interval
+from polynomials.curves import FUNCTIONS
 
 MAX_PIECES = 256
 
@@ -75,22 +77,27 @@ class Kink:
     """`symbol` stands for `term`: the value of any piece whose conditions all hold.
 
     Pieces may use the symbols of earlier kinks. `shape` is "max" or "min" when the term is the
-    greatest or least of the values, and "cases" otherwise, when it may jump.
+    greatest or least of the values, and "cases" when it may jump. A "call" of a `function` is no
+    choice: its pieces are its arguments (see calls.py).
     """
 
     symbol: sympy.Symbol
     term: sympy.Expr
     pieces: tuple[Piece, ...]
     shape: str
+    function: str = ""
 
 
 def lift_kinks(
-    expressions: Iterable[sympy.Expr], variables: Set[sympy.Symbol]
+    expressions: Iterable[sympy.Expr], variables: Set[sympy.Symbol], calls: bool = False
 ) -> tuple[list[sympy.Expr], list[Kink]]:
-    """The expressions with a symbol for each kink in `variables`; and the kinks, inner first."""
+    """The expressions with a symbol for each kink in `variables`; and the kinks, inner first.
+
+    With `calls`, so too for each quotient, root, real power and known function.
+    """
     kinks: dict[sympy.Expr, Kink] = {}
     expressions = list(expressions)
-    if not any(map(_has_function, expressions)):
+    if not any(_has_function(expression, variables) for expression in expressions):
         return expressions, []
     outer = {node for expression in expressions for node in expression.atoms(sympy.Piecewise)}
     nested = {inner for node in outer for inner in node.atoms(sympy.Piecewise) - {node}}
@@ -104,6 +111,10 @@ def lift_kinks(
             return lift(node.args[0])
         if isinstance(node, sympy.im):
             return sympy.S.Zero
+        if calls and (call := _call(node, variables)):
+            pieces = tuple(Piece(lift(argument), ()) for argument in call[1:])
+            kinks[node] = Kink(sympy.Dummy("call"), node, pieces, "call", call[0])
+            return kinks[node].symbol
         if isinstance(node, sympy.Abs):
             inner = lift(node.args[0])
             pieces, shape = _extremes([inner, -inner], 1), "max"
@@ -133,9 +144,23 @@ def lift_kinks(
     return [lift(expression) for expression in expressions], list(kinks.values())
 
 
-def _has_function(node: sympy.Basic) -> bool:
-    plain = node.is_Add or node.is_Mul or node.is_Pow
-    return any(map(_has_function, node.args)) if plain else not node.is_Atom
+def _has_function(node: sympy.Basic, variables: Set[sympy.Symbol]) -> bool:
+    if node.is_Add or node.is_Mul or (node.is_Pow and not _call(node, variables)):
+        return any(_has_function(part, variables) for part in node.args)
+    return not node.is_Atom
+
+
+def _call(node: sympy.Expr, variables: Set[sympy.Symbol]) -> tuple[Any, ...] | None:
+    """The name of a known function that is no polynomial, and then its arguments."""
+    if not node.is_Pow:
+        name = type(node).__name__
+        return (name, *node.args) if name in FUNCTIONS and type(node) is vars(sympy)[name] else None
+    base, power = node.args
+    if power.is_Number and power >= 0 and float(power).is_integer():
+        return None
+    if power.free_symbols & variables:
+        return "exp", power * sympy.log(base)
+    return ("power", base, power) if base.free_symbols & variables else None
 
 
 def _extremes(values: Sequence[sympy.Expr], sign: int) -> tuple[Piece, ...]:

@@ -18,6 +18,7 @@ from momentddp.model.model import Model
 from polynomials import Array, Indices
 
 TIE = 8 * np.finfo(float).eps  # the share of its terms within which a sum is zero
+ROOT_ROOM = 1e-7  # the share of its terms by which a sum under a root may be negative
 LARGE = 1e6  # a constant from which one rounding can swallow the rest of its sum
 
 
@@ -36,6 +37,14 @@ class _CarefulPrinter(_Printer):
         large = [term for term in total.args if term.is_Rational and abs(term) > LARGE]
         terms += [repr(float(term - sympy.Rational(float(term)))) for term in large]
         return f"compensated_sum({', '.join(terms)})" if terms[2:] else f"({' + '.join(terms)})"
+
+    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        base, exponent = power.args
+        whole = exponent.is_Number and float(exponent).is_integer()
+        if whole or not base.is_Add or base.free_symbols.isdisjoint(self.rounded):
+            return str(super()._print_Pow(power, rational))
+        terms = ", ".join(map(self._print, base.args))
+        return f"root_of_sum({self._print(exponent)}, {terms})"
 
     def _print_Relational(self, test: sympy.Rel) -> str:
         if test.free_symbols.isdisjoint(self.rounded):
@@ -67,6 +76,12 @@ def _tied_sum(*terms: Array) -> Array:
     return np.where(np.abs(total) < TIE * size, 0, total)
 
 
+def _root_of_sum(exponent: Array, *terms: Array) -> Array:
+    """A constraint that keeps the sum from being negative is only met within a tolerance."""
+    total, size = compensated_sum(*terms), sum(map(np.abs, terms))
+    return np.where((total < 0) & (total > -ROOT_ROOM * size), 0.0, total) ** exponent
+
+
 def vectorised(
     expressions: Sequence[sympy.Expr],
     symbols: Sequence[sympy.Symbol],
@@ -83,7 +98,7 @@ def vectorised(
     # The user's names never reach the generated code.
     plain = {symbol: sympy.Symbol(f"v{i}") for i, symbol in enumerate(symbols)}
     printer = _Printer() if rounded is None else _CarefulPrinter({plain.get(s, s) for s in rounded})
-    sums = {"tied_sum": _tied_sum, "compensated_sum": compensated_sum}
+    sums = {"tied_sum": _tied_sum, "compensated_sum": compensated_sum, "root_of_sum": _root_of_sum}
     try:
         function = sympy.lambdify(
             list(plain.values()),

@@ -16,7 +16,7 @@ from momentddp.model.model import Model
 from momentddp.model.parts import State
 from momentddp.reductions.kinks import Kink, lift_kinks
 
-SIDES = {"max": 1, "min": -1, "cases": 0}  # the sign of a kink less any of its pieces
+SIDES = {"max": 1, "min": -1, "cases": 0, "call": 0}  # the sign of a kink less any of its pieces
 DOWN, UP = -1, 1
 
 
@@ -57,10 +57,10 @@ def bounds_name(state: State) -> str:
 
 
 def lifted(
-    rows: Sequence[ModelRow], variables: Set[sympy.Symbol]
+    rows: Sequence[ModelRow], variables: Set[sympy.Symbol], calls: bool = False
 ) -> tuple[list[ModelRow], list[Kink]]:
     """The rows with a symbol for each kink, and then each piece with its conditions; the kinks."""
-    smooth, kinks = lift_kinks([row.expression for row in rows], variables)
+    smooth, kinks = lift_kinks([row.expression for row in rows], variables, calls)
     result = [replace(row, expression=new) for row, new in zip(rows, smooth, strict=True)]
     for kink in kinks:
         own = ModelRow(kink.term, "piece", str(kink.term), rows[0].terminal, defines=kink.symbol)
@@ -84,7 +84,7 @@ def nonconvex_kinks(
     found: dict[int, ModelRow] = {}
     for place, row, slope in sorted(uses, key=lambda use: -use[0]):  # outer kinks first
         if row.role == "piece":
-            wanted = gains[row.defines]
+            wanted = {DOWN, UP} if shapes[row.defines] == "call" else gains[row.defines]
         elif row.defines is not None:  # only a kink that may jump is chosen by its conditions
             wanted = {DOWN, UP} if shapes[row.defines] == "cases" else set()
         else:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from momentddp.model import Model
+from momentddp.reductions.accepts import UnfitTerm
+from momentddp.reductions.calls import place
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.program.form import DOMINANCE, unit
 from momentddp.reductions.rows import nonconvex_kinks
@@ -26,6 +28,11 @@ class Scaled:
     @staticmethod
     def of(table: Table, shared: Array | None = None) -> Scaled:
         """`shared` gives the radii of the first variables."""
+        for kink in table.kinks:
+            if kink.function:
+                raise UnfitTerm(
+                    "program", kink.term, place(kink.symbol, table.rows), "is not a polynomial"
+                )
         degree = max(2, table.exponents.sum(axis=1).max(initial=0))
         reach = np.maximum(-table.lower, table.upper).max(axis=0)
         radius = unit(_working_reach(table, reach), 1e4 ** (1 / degree))

@@ -14,11 +14,13 @@ from momentddp.errors import ModelError
 from momentddp.model.model import Model
 from momentddp.model.parts import Constraint
 from momentddp.reductions.accepts import UnfitTerm
+from momentddp.reductions.calls import power_curve, written_ranges
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.numbers import NotFinite, Numbers
 from momentddp.reductions.numeric import boxes, parameter_table
 from momentddp.reductions.rows import ModelRow, lifted, rows_of
 from polynomials import Array, Ball, Enclosure, Indices, Interval, Polynomial, terms
+from polynomials.curves import Curve
 from polynomials.symbolic import NotPolynomial, from_sympy
 
 
@@ -54,6 +56,19 @@ class Table:
     entries: Array  # (stages, entries)
     errors: Array  # of the entries
     box: Interval  # `lower` and `upper`, rounded outward
+    arguments: Interval  # (stages, kinks): a range that holds each call's argument
+
+    @cached_property
+    def calls(self) -> Indices:
+        """Which of the kinks are calls."""
+        return np.array([kink.shape == "call" for kink in self.kinks], bool)
+
+    def curve(self, kink: int, system: Enclosure) -> Curve:
+        """A call's function at the stage whose rows are `system`."""
+        if len(self.pieces[kink]) == 1:
+            return Curve(self.kinks[kink].function)
+        exponent = system[self.pieces[kink][1].value].coefficients
+        return power_curve(self.kinks[kink], exponent[0] if len(exponent.mid) else Ball.of(0.0))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -87,7 +102,7 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     stages = slice(-1, None) if terminal else slice(None)
     data, (lower, upper) = parameter_table(model)[stages], (ends[stages] for ends in boxes(model))
     declared = model.symbols[: lower.shape[1]]
-    written, kinks = lifted(rows_of(model, terminal), set(declared))
+    written, kinks = lifted(rows_of(model, terminal), set(declared), calls=True)
     pieces = tuple(_pieces(kink, written) for kink in kinks)
 
     symbols = (*declared, *(kink.symbol for kink in kinks))
@@ -104,10 +119,12 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
     for i in np.flatnonzero(anchor[:moves]):
         rows[1 + i] -= anchor[i]
 
+    arguments, sizes = written_ranges(model, data, kinks, lower, upper)
     lower, upper = (np.pad(ends, ((0, 0), (0, len(kinks)))) for ends in (lower, upper))
-    for column, options in enumerate(pieces, start=len(declared)):
+    for column, (kink, options) in enumerate(zip(kinks, pieces, strict=True), start=len(declared)):
         box = Interval(lower, upper).hull() - anchor
         reach = max(rows[piece.value].range(box).magnitude.max() for piece in options)
+        reach = sizes.get(kink.symbol, reach)
         lower[:, column], upper[:, column] = -reach, reach
     integer = np.zeros(len(symbols), bool)
     integer[: len(model.variables)] = [part.integer for part in model.variables]
@@ -129,6 +146,7 @@ def tabulate(model: Model, *, terminal: bool = False) -> Table:
         entries=entries.mid,
         errors=entries.radius,
         box=(box - anchor).integers(integer),
+        arguments=arguments,
     )
 
 

@@ -87,7 +87,7 @@ def branch_measure(
     noise = [layout.first_noise + cell.index for cell in cells]
     cliques = degrees.branch_cliques(branch, noise)
     moments = Moments.of(len(branch.columns), cliques, degrees.order, degrees.chebyshev)
-    measure = Measure(moments, support(moments, branch.rows, branch.rules))
+    measure = Measure(moments, support(moments, *branch.constraints(2 * degrees.order)))
     known, independence = given.scaled(branch.values[given.columns]), None
     if cells:
         center, radius = (

@@ -130,7 +130,8 @@ class _Reader:
         self.sdp, self.problem, self.relaxation = sdp, sdp.problem, sdp.relaxation
         self.y, self.z = sdp.scale * solution.y, sdp.scale * solution.z
         self.left = sdp.scale * self.problem.c - self.problem.A.T @ self.y
-        self.table = self.relaxation.stages[sdp.linkings[0].node].shape.layout.table
+        self.layout = self.relaxation.stages[sdp.linkings[0].node].shape.layout
+        self.table = self.layout.table
 
     def identities(self, alternatives: Sequence[Block], prefix: str) -> Iterator[Identity]:
         for number, block in enumerate(alternatives, start=1):
@@ -139,6 +140,9 @@ class _Reader:
             name, branch = f"{prefix}branch {number}", block.maps.branch
             added = len(branch.values) - len(self.table.symbols)
             symbols = [*self.table.symbols, *sympy.symbols(f"kink:{added}", cls=sympy.Dummy)]
+            for link in branch.disjunct.region.links:
+                for column in {link.argument, link.value}:
+                    symbols[column] = sympy.Symbol(branch.name(self.layout, column))
             anchor, scaling = np.pad(self.table.anchor, (0, added)), branch.scaling
             arguments = [
                 _scaled(symbols[i], anchor[i] + center, radius)

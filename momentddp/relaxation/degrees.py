@@ -19,6 +19,7 @@ from polynomials.sparsity import Clique
 CHEBYSHEV_ABOVE = 6  # degree; monomials are sparser, but lose about a digit for each two degrees
 DENSE_UP_TO = 1200  # moments of one measure, which then takes under a second to solve for
 MAX_ORDER = 32
+FEW_VARIABLES = 5  # of a branch, up to which order 2 costs little
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,10 @@ def choose_degrees(
     growth = max((d for pair in branches for d in _dynamics(*pair)), default=_Degree())
     kappa = max(growth.degree, 1)
     wanted = cut_degree or (2 if order is None else max(1, min(2, 2 * order // kappa)))
+    largest = max((len(branch.columns) for _, branch in branches), default=0)
+    curved = any(branch.disjunct.region.links for _, branch in branches)
+    if curved and largest <= FEW_VARIABLES and kappa == 1 and order is None and not cut_degree:
+        wanted = 4  # a lifted term hides its curvature, which order 1 would miss
     least = max(1, ceil(data.degree / 2), ceil(wanted * kappa / 2))
     if order is not None and order < least:
         if data.degree >= wanted * kappa:
@@ -127,7 +132,6 @@ def choose_degrees(
         False,
         2 * order > CHEBYSHEV_ABOVE,
     )
-    largest = max((len(branch.columns) for _, branch in branches), default=0)
     if sparse is None:
         sparse = comb(largest + 2 * order, largest) > DENSE_UP_TO
     if not sparse or any(branch.forks for _, branch in branches):
@@ -162,12 +166,9 @@ class _Degree:
         assert self.source is not None
         layout, branch, stack, row, name = self.source
         exponents = stack[row].exponents[:, : len(branch.columns)]
-        symbols = [
-            *layout.table.symbols,
-            *[sympy.Symbol("kink")] * len(branch.values),
-        ]
-        powers = zip(branch.columns, exponents[exponents.sum(axis=1).argmax()], strict=True)
-        return f"the term {sympy.Mul(*(symbols[i] ** int(p) for i, p in powers))} in {name}"
+        symbols = [sympy.Symbol(branch.name(layout, column)) for column in branch.columns]
+        powers = zip(symbols, exponents[exponents.sum(axis=1).argmax()], strict=True)
+        return f"the term {sympy.Mul(*(symbol ** int(p) for symbol, p in powers))} in {name}"
 
 
 def _data(layout: Layout, branch: Branch) -> Iterator[_Degree]:

@@ -119,6 +119,7 @@ def support(moments: Moments, rows: Enclosure, rules: Sequence[Rule]) -> list[Co
     """
     constraints = _Constraints.of(moments, rows, rules)
     inside = contained(rows.mid, moments.cliques) & constraints.fit[:, None]
+    inside[[i for i, rule in enumerate(rules) if rule.scalar]] = False
     cones = [_copies(moments)] if len(moments.cliques) > 1 else []
     for equality in (False, True):
         spanning = constraints.fit & ~inside.any(axis=1) & (constraints.equality == equality)

@@ -77,7 +77,7 @@ class Terms:
     def convex(self) -> bool:
         """Whether every kink may stand for any number beyond its pieces."""
         table, own = self.table, self.on_kink
-        if any(kink.shape == "cases" for kink in table.kinks):
+        if any(kink.shape in ("cases", "call") for kink in table.kinks):
             return False
         if not own.any():
             return True

@@ -14,6 +14,7 @@ from momentddp.reductions.outcomes import Cell
 from momentddp.reductions.stages.disjunctions import Disjunct, Draw, Layout, settled, split_kinks
 from momentddp.reductions.stages.elimination import eliminated
 from momentddp.reductions.stages.lattice import Lattice
+from momentddp.reductions.stages.links import link_rows
 from momentddp.reductions.stages.region import Region, Rule, thin
 from polynomials import Ball, Enclosure, Indices, Interval
 
@@ -82,6 +83,23 @@ class Branch:
     def costs(self) -> list[Enclosure]:
         return [self.cost, *(cost for _, cost in self.draws)]
 
+    def constraints(self, degree: int) -> tuple[Enclosure, tuple[Rule, ...]]:
+        """`rows` and `rules`, and all else up to a degree that ties calls to their arguments."""
+        tied = link_rows(self.disjunct.region, self.values, degree)
+        more = tied and _normalised(*tied)
+        if not more:
+            return self.rows, self.rules
+        return Enclosure.stack([self.rows, more[0]]), self.rules + more[1]
+
+    def name(self, layout: Layout, column: int) -> str:
+        """Of a variable, in the user's symbols."""
+        if column < len(layout.table.symbols):
+            return str(layout.table.symbols[column].name)
+        for link in self.disjunct.region.links:
+            if column in (link.value, link.argument):
+                return link.name if column == link.value else f"({link.argument_name})"
+        return "kink"
+
     def family(self) -> Iterator[Branch]:
         yield self
         for fork in self.forks:
@@ -113,7 +131,9 @@ def scaled(layout: Layout, disjunct: Disjunct, kept: Sequence[int] = ()) -> list
 
     free = np.flatnonzero(varies & ~given & ~region.integer & (not forked))
     names = [f"bounds of '{symbol.name}'" for symbol in layout.table.symbols]
-    whole, rules, gone = eliminated(whole, region.rules, free, moves, names)
+    whole, rules, gone = eliminated(whole, region.rules, free, moves, names, region.links)
+    if region.links and (tied := link_rows(region, whole[:count])):
+        whole, rules = Enclosure.stack([whole, tied[0]]), rules + tied[1]
     varies[gone] = False
     columns = np.flatnonzero(varies)
 

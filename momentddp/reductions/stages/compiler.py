@@ -108,6 +108,9 @@ class Compiler:
     ) -> Disjunct:
         template, row = self._template(t)
         table, layout, system = template.table, template.layout, template.system(row)
+        if table.names[0] in without and table.calls.any():  # nothing guards their domains then
+            calls = layout.first_kink + np.flatnonzero(table.calls)
+            system = system.fixed(calls, Ball.of(np.zeros(len(calls))))
         pending = [
             (i, layout.rule(i))
             for i, constraint in zip(table.constraint_rows, table.constraints, strict=True)
@@ -129,7 +132,8 @@ class Compiler:
         box = table.box[row].with_entry(slice(layout.states), here).with_entry(unused, ORIGIN)
         # The unobserved noise never enters a region: each draw has its own.
         region = Region.of(box.with_entry(layout.hidden, ORIGIN), layout.resolution, table.integer)
-        return Disjunct(region, (Draw(1.0, Enclosure.stack([system, *added]), kept, ahead),))
+        draw = Draw(1.0, Enclosure.stack([system, *added]), kept, ahead, table.arguments[row])
+        return Disjunct(region, (draw,))
 
     def _shape(self, t: int, disjunct: Disjunct, cells: int) -> Shape:
         seen, ends = [(1.0, tuple[Cell, ...]())], []
@@ -159,7 +163,13 @@ class Compiler:
         disjuncts = split_kinks(layout, split_integers(layout, disjuncts[0]))
         if len(layout.hidden) and disjuncts:
             drawn = [self._drawn(t, each, seen, cells) for each in disjuncts]
-            few = sum(draw.weight > 0 for draw in drawn[0].draws) <= MANY_DRAWS
+            # A call of the noise would be another variable for each draw.
+            most = (
+                1
+                if (layout.depends(draw.system, layout.hidden) & layout.table.calls).any()
+                else MANY_DRAWS
+            )
+            few = sum(draw.weight > 0 for draw in drawn[0].draws) <= most
             disjuncts = split_kinks(
                 layout, [c for each in drawn for c in settled(layout, each)], few
             )

@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from momentddp.errors import ModelError
+from momentddp.reductions.calls import OutsideDomain, written_argument
 from momentddp.reductions.outcomes import Cell
-from momentddp.reductions.stages.region import Region, Rule
+from momentddp.reductions.stages.domains import argument_ranges, plain_range
+from momentddp.reductions.stages.region import THIN, Link, Region, Rule
 from momentddp.reductions.table import Table
 from polynomials import Array, Ball, Enclosure, Indices, Interval
 
 FEW_VALUES = 64  # cases that integers may make; the others are relaxed
 FEW_PIECES = 32  # cases that kinks may make; the others become variables
 MAX_DISJUNCTS = 4096
+LARGEST = 1e30  # value of a call, whose powers must not overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +79,14 @@ class Draw:
     """The stage under one outcome of the unobserved noise, or before that is drawn.
 
     With no `weight`, it only tests the constraints. Those that are `pending` still hold a kink or
-    unobserved noise. The next state lies in `ahead`.
+    unobserved noise. The next state lies in `ahead`, and the calls' arguments in `arguments`.
     """
 
     weight: float
     system: Enclosure
     pending: tuple[tuple[int, Rule], ...]
     ahead: Interval
+    arguments: Interval
     cells: tuple[Cell, ...] = ()
 
     def needs(self, layout: Layout) -> Indices:
@@ -103,6 +107,28 @@ class Disjunct:
 
     def with_draw(self, index: int, draw: Draw) -> Disjunct:
         return replace(self, draws=(*self.draws[:index], draw, *self.draws[index + 1 :]))
+
+    def with_variable(self, values: Interval, resolution: float) -> tuple[Disjunct, Enclosure]:
+        """With one more continuous variable; and that variable."""
+        region, count = self.region, len(self.region.integer) + 1
+
+        def wider(p: Enclosure) -> Enclosure:
+            return p.embedded(range(count - 1), count)
+
+        region = replace(
+            region,
+            box=Interval.join([region.box, values[None]]),
+            resolution=np.append(region.resolution, resolution),
+            integer=np.append(region.integer, False),
+            rows=wider(region.rows),
+        )
+        draws = tuple(replace(draw, system=wider(draw.system)) for draw in self.draws)
+        return Disjunct(region, draws), Enclosure.identity(count)[count - 1]
+
+    def resolved(self, index: int, column: int, value: Enclosure) -> Disjunct:
+        """With a value in the place of a kink, in one draw."""
+        draw = self.draws[index]
+        return self.with_draw(index, replace(draw, system=draw.system.substituted(column, value)))
 
 
 def settled(
@@ -156,9 +182,11 @@ def split_kinks(
     queue = list(disjuncts)
     while queue:
         disjunct = queue.pop(0)
-        found = next(_open_kinks(layout, disjunct, weighted), None)
-        if found is None:
-            done.append(disjunct)
+        found = next(_open_kinks(layout, disjunct, weighted, calls=False), None)
+        if found is None:  # calls come last, since a piece's conditions may guard their domains
+            linked = _with_a_call(layout, disjunct, weighted)
+            done += [disjunct] if linked is None else []
+            queue += linked or []
             continue
         pieces = list(_pieces(layout, disjunct, *found))
         kink, count = layout.table.kinks[found[1]], len(done) + len(queue) + len(pieces)
@@ -173,14 +201,25 @@ def split_kinks(
     return done
 
 
-def _open_kinks(layout: Layout, disjunct: Disjunct, weighted: bool) -> Iterator[tuple[int, int]]:
-    for index, draw in enumerate(disjunct.draws):
-        if not layout.table.kinks or (draw.weight and not weighted):
+def _open_kinks(
+    layout: Layout, disjunct: Disjunct, weighted: bool, calls: bool
+) -> Iterator[tuple[int, int]]:
+    """The calls or the other kinks that a draw uses, and that wait for no other kink."""
+    table = layout.table
+    wanted = table.calls == calls
+    for index, draw in enumerate(disjunct.draws if wanted.any() else ()):
+        if draw.weight and not (weighted or calls):
             continue
-        needed = draw.needs(layout)[layout.kinks]
-        if needed.any():
-            for kink in np.flatnonzero(needed & ~layout.depends(draw.system, layout.hidden)):
-                yield index, int(kink)
+        needed = draw.needs(layout)[layout.kinks] & wanted
+        if not needed.any():
+            continue
+        for kink in np.flatnonzero(needed & ~layout.depends(draw.system, layout.hidden)).tolist():
+            tests = [row for piece in table.pieces[kink] for row, _ in piece.conditions]
+            rows = layout.piece_rows(kink) if calls else tests
+            uses = np.asarray(draw.system.uses[rows].any(axis=0))
+            deferred = draw.weight and not weighted and (uses & ~disjunct.region.pinned).any()
+            if not (deferred or uses[layout.kinks].any()):
+                yield index, kink
 
 
 def _pieces(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> Iterator[Disjunct]:
@@ -192,10 +231,9 @@ def _pieces(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> Iterat
             for i, (_, kind) in enumerate(piece.conditions)
         ]
         name = f"piece {number + 1} of {layout.table.names[piece.value]}"
-        system = draw.system.substituted(layout.first_kink + kink, draw.system[piece.value])
         yield from settled(
             layout,
-            disjunct.with_draw(index, replace(draw, system=system)),
+            disjunct.resolved(index, layout.first_kink + kink, draw.system[piece.value]),
             draw.system[[row for row, _ in piece.conditions]],
             [Rule(name, kind) for kind in kinds],
         )
@@ -203,29 +241,77 @@ def _pieces(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> Iterat
 
 def _lifted(layout: Layout, disjunct: Disjunct, index: int, kink: int) -> list[Disjunct]:
     """A new variable k for max(v): k >= each v, and the product of the k - v is 0."""
-    region, pieces = disjunct.region, layout.table.pieces[kink]
-    count, greatest = len(region.integer) + 1, layout.table.kinks[kink].shape == "max"
-
-    def wider(p: Enclosure) -> Enclosure:
-        return p.embedded(range(count - 1), count)
-
-    values = disjunct.draws[index].system[[piece.value for piece in pieces]]
-    ranges = values.range(region.box)
-    region = Region(
-        Interval.join([region.box, (ranges.max() if greatest else ranges.min())[None]]),
-        np.append(region.resolution, layout.resolution[layout.first_kink + kink]),
-        np.append(region.integer, False),
-        wider(region.rows),
-        region.rules,
+    column, rows = layout.first_kink + kink, [piece.value for piece in layout.table.pieces[kink]]
+    greatest = layout.table.kinks[kink].shape == "max"
+    ranges = disjunct.draws[index].system[rows].range(disjunct.region.box)
+    disjunct, variable = disjunct.with_variable(
+        ranges.max() if greatest else ranges.min(), layout.resolution[column]
     )
-    variable = Enclosure.identity(count)[count - 1]
-    disjunct = Disjunct(
-        region, tuple(replace(draw, system=wider(draw.system)) for draw in disjunct.draws)
-    )
-    system = disjunct.draws[index].system.substituted(layout.first_kink + kink, variable)
-    gaps = variable - wider(values) if greatest else wider(values) - variable
+    values = disjunct.draws[index].system[rows]
+    gaps = variable - values if greatest else values - variable
     product = reduce(mul, (gaps[i] for i in range(len(gaps))))
-    name = layout.table.names[pieces[0].value]
+    name = layout.table.names[rows[0]]
     rules = [Rule(name)] * len(gaps) + [Rule(name, "==", optional=product.mid.degree > 2)]
-    disjunct = disjunct.with_draw(index, replace(disjunct.draws[index], system=system))
+    disjunct = disjunct.resolved(index, column, variable)
     return settled(layout, disjunct, Enclosure.stack([gaps, product]), rules)
+
+
+def _with_a_call(layout: Layout, disjunct: Disjunct, weighted: bool) -> list[Disjunct] | None:
+    """Resolve the first call whose domain is proven, and any of the same argument.
+
+    That may bring in the constraints which the others need. None if no call is open.
+    """
+    table, region, refusal = layout.table, disjunct.region, None
+    found = list(_open_kinks(layout, disjunct, weighted, calls=True))
+    for index, kink in found:
+        draw, written = disjunct.draws[index], table.kinks[kink].pieces[0].value
+        argument, curve = draw.system[table.pieces[kink][0].value], table.curve(kink, draw.system)
+        ranges = argument_ranges(region, argument, draw.arguments[kink], curve)
+        if ranges is not None and all(curve.image(own).magnitude < LARGEST for own in ranges):
+            alike = [
+                k for i, k in found if i == index and table.kinks[k].pieces[0].value == written
+            ]
+            return [case for own in ranges for case in _linked(layout, disjunct, index, alike, own)]
+        if draw.weight and (not weighted or draw.system.uses[:, layout.hidden].any()):
+            continue  # more constraints and conditions come with the noise
+        values = plain_range(region, argument) & draw.arguments[kink]
+        refusal = refusal or OutsideDomain.of(table.kinks[kink], curve, values, table.rows)
+    if refusal:
+        raise refusal
+    return None
+
+
+def _linked(
+    layout: Layout, disjunct: Disjunct, index: int, kinks: Sequence[int], values: Interval
+) -> list[Disjunct]:
+    """New variables for an argument that lies in `values`, and for those calls that admit it."""
+    table, draw = layout.table, disjunct.draws[index]
+    row, column = table.pieces[kinks[0]][0].value, len(disjunct.region.integer)
+    curves = {kink: table.curve(kink, draw.system) for kink in kinks}
+    images = {kink: curve.image(values) for kink, curve in curves.items() if curve.admits(values)}
+    images = {kink: image for kink, image in images.items() if image.magnitude < LARGEST}
+    resolution = THIN * min(float(draw.arguments[kinks[0]].width), 1.0)
+    if not (draw.system.uses[row] & ~disjunct.region.pinned).any():
+        for kink, image in images.items():
+            number = Enclosure.constant(image.ball.cancelled(), column)
+            disjunct = disjunct.resolved(index, layout.first_kink + kink, number)
+        return settled(layout, disjunct)
+
+    disjunct, _ = disjunct.with_variable(values, resolution)
+    links, name = [], str(written_argument(table.kinks[kinks[0]]))
+    for kink, image in images.items():
+        own, term = layout.first_kink + kink, str(table.kinks[kink].term)
+        disjunct, value = disjunct.with_variable(image, layout.resolution[own])
+        disjunct = disjunct.resolved(index, own, value)
+        links.append(
+            Link(curves[kink], column, value.variables - 1, term, name, float(image.width))
+        )
+    variables = Enclosure.identity(len(disjunct.region.integer))
+    rows = [variables[column] - disjunct.draws[index].system[row]]
+    rules = [Rule(f"the argument of {links[0].name}", "==")]
+    circle = [variables[link.value] for link in links if link.curve.name in ("sin", "cos")]
+    if len(circle) == 2:
+        rows.append(circle[0] * circle[0] + circle[1] * circle[1] - 1.0)
+        rules.append(Rule(f"the circle of the angle {name}", "=="))
+    region = replace(disjunct.region, links=(*disjunct.region.links, *links))
+    return settled(layout, replace(disjunct, region=region), Enclosure.stack(rows), rules)

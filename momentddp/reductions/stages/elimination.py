@@ -6,27 +6,44 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from momentddp.reductions.stages.region import Rule
+from momentddp.reductions.stages.region import NEGLIGIBLE, Link, Rule
 from polynomials import Ball, Enclosure, Indices
 
 LEAST_PIVOT = 1e-4  # of the row's largest coefficient; a smaller one would magnify the others
 
 
 def eliminated(
-    whole: Enclosure, rules: Sequence[Rule], free: Indices, moves: slice, names: Sequence[str]
+    whole: Enclosure,
+    rules: Sequence[Rule],
+    free: Indices,
+    moves: slice,
+    names: Sequence[str],
+    links: Sequence[Link],
 ) -> tuple[Enclosure, list[Rule], list[int]]:
     """The stack on [-1, 1]^n without some `free` variables, its rules, and those variables.
 
-    The rows after `moves` are the constraints. An eliminated control's bounds join them.
+    The rows after `moves` are the constraints. An eliminated control's bounds join them. The
+    variables of `links` stay affine in the others, and their arguments are the first to go.
     """
     rules, gone = list(rules), []
+    arguments = [link.argument for link in links]
+    affine = arguments + [link.value for link in links]
     for index in [i for i, rule in enumerate(rules) if rule.kind == "=="]:
-        for column, value in _solutions(whole[moves.stop + index], free):
+        solutions = _solutions(whole[moves.stop + index], free)
+        if links:
+            solutions = iter(sorted(solutions, key=lambda found: found[0] not in arguments))
+        for column, value in solutions:
             trial = whole.substituted(column, value)
             before, after = whole.mid.degrees, trial.mid.degrees
+            if after[affine].max(initial=0) > 1:
+                continue
             if after.max() <= before.max() and np.all(after[moves] <= before[moves].max(initial=1)):
-                whole = Enclosure.stack([trial, 1.0 - value, 1.0 + value])
-                rules += [Rule(names[column] if column < len(names) else "a kink's range")] * 2
+                limits = [1.0 - value, 1.0 + value]
+                if column in arguments:  # whose range mostly follows from the box
+                    limits = [limit for limit in limits if limit.range().lower < -NEGLIGIBLE]
+                whole = Enclosure.stack([trial, *limits])
+                name = names[column] if column < len(names) else "a lifted term's range"
+                rules += [Rule(name)] * len(limits)
                 gone.append(column)
                 break
     return whole, rules, gone

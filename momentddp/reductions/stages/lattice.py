@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentddp.reductions.calls import ROUNDING, OutsideDomain
 from momentddp.reductions.kinks import possible
-from momentddp.reductions.stages.disjunctions import Disjunct, Layout
+from momentddp.reductions.stages.disjunctions import Disjunct, Draw, Layout
 from momentddp.reductions.stages.region import Region
 from momentddp.reductions.table import PieceRows
 from polynomials import Array, Ball, Enclosure, Indices, Interval
+from polynomials.curves import Curve
 
 MAX_POINTS = 50_000
 
@@ -50,6 +52,8 @@ def enumerate_points(layout: Layout, disjunct: Disjunct) -> Lattice | None:
         system = draw.system.fixed(pinned, corner[pinned]) if len(pinned) else draw.system
         _fill_kinks(layout, system, points)
         pending = system[[row for row, _ in draw.pending]]
+        if table.calls.any():
+            _check_domains(layout, draw, system, points[feasible])
         feasible &= _may_hold(pending, [rule.kind for _, rule in draw.pending], points)
         costs.append(system[layout.cost_rows].at(points))
         feasible &= ~np.isnan(costs[-1].mid).any(axis=1)
@@ -74,12 +78,36 @@ def _fill_kinks(layout: Layout, system: Enclosure, points: Ball) -> None:
         zip(layout.table.kinks, layout.table.pieces, strict=True)
     ):
         values = system[[piece.value for piece in pieces]].at(points)
-        if kink.shape == "cases":
+        if kink.shape == "call":
+            value = _called(layout.table.curve(index, system), values[:, 0].interval)
+        elif kink.shape == "cases":
             value = _selected(system, pieces, values, points)
         else:
             value = (values.interval.max(1) if kink.shape == "max" else values.interval.min(1)).ball
         column = layout.first_kink + index
         points.mid[:, column], points.radius[:, column] = value.mid, value.radius
+
+
+def _called(curve: Curve, arguments: Interval) -> Ball:
+    """NaN outside the domain."""
+    size = np.nan_to_num(arguments.magnitude).max(initial=0)
+    values = curve.image(curve.clipped(arguments)).ball
+    admitted = curve.admits(arguments, ROUNDING * size + arguments.width)
+    return values.where(admitted & np.isfinite(values.radius), np.nan)
+
+
+def _check_domains(layout: Layout, draw: Draw, system: Enclosure, points: Ball) -> None:
+    """Refuse a call that leaves a row without a value, at a point that no constraint excludes."""
+    table, kinds = layout.table, np.array([rule.kind for _, rule in draw.pending], str)
+    values = system[[*(row for row, _ in draw.pending), *layout.cost_rows]].at(points)
+    allowed = possible(values[:, : len(kinds)].interval, kinds).all(axis=1)
+    points = points[allowed & np.isnan(values.mid).any(axis=1)]
+    for kink in np.flatnonzero(table.calls).tolist():
+        arguments = system[[table.pieces[kink][0].value]].at(points)[:, 0]
+        failed = np.isnan(points.mid[:, layout.first_kink + kink]) & ~np.isnan(arguments.mid)
+        if failed.any():
+            curve, reached = table.curve(kink, system), arguments[failed].interval.hull()
+            raise OutsideDomain.of(table.kinks[kink], curve, reached, table.rows)
 
 
 def _selected(system: Enclosure, pieces: Sequence[PieceRows], values: Ball, points: Ball) -> Ball:

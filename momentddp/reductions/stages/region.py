@@ -19,6 +19,7 @@ import numpy as np
 from momentddp.reductions.kinks import possible
 from momentddp.reductions.stages.propagation import Propagation
 from polynomials import Array, Enclosure, Indices, Interval
+from polynomials.curves import Curve
 
 ROUNDS = 12
 THIN = 1e-12  # a range this narrow, for its size, is given up for a better-posed SDP
@@ -26,11 +27,35 @@ NEGLIGIBLE = 1e-9  # and a row that misses being redundant by this share of its 
 
 
 class Rule(NamedTuple):
-    """A row is >= 0, > 0 or == 0. An `optional` one is left out where its degree is too high."""
+    """A row is >= 0, > 0 or == 0. An `optional` one is left out where its degree is too high.
+
+    A `scalar` one gets a number as its multiplier, and no sum of squares.
+    """
 
     name: str
     kind: str = ">="
     optional: bool = False
+    scalar: bool = False
+
+
+class Link(NamedTuple):
+    """The variable `value` is a `curve` of the variable `argument`."""
+
+    curve: Curve
+    argument: int
+    value: int
+    name: str
+    argument_name: str
+    reach: float  # the width of the value's range, before any halving
+
+    def narrowed(self, box: Interval) -> Interval:
+        if box.empty:
+            return box
+        values = box[self.value] & self.curve.image(box[self.argument])
+        box = box.with_entry(self.value, values)
+        if values.empty:
+            return box
+        return box.with_entry(self.argument, self.curve.preimage(values, box[self.argument]))
 
 
 def thin(box: Interval, resolution: Array) -> Indices:
@@ -47,6 +72,7 @@ class Region:
     integer: Indices
     rows: Enclosure
     rules: tuple[Rule, ...] = ()
+    links: tuple[Link, ...] = ()
 
     @staticmethod
     def of(box: Interval, resolution: Array, integer: Indices) -> Region:
@@ -67,20 +93,26 @@ class Region:
 
     def narrowed(self) -> Region | None:
         if not self.rules:
-            return self
+            box = self._linked(self.box)
+            return None if self.links and box.empty else replace(self, box=box)
         region, kinds, rounds = self, np.array([rule.kind for rule in self.rules]), ROUNDS
         while True:
             region = _with_pinned_put_in(region)
             known = Propagation(region.rows, region.box)
             if not possible(known.ranges, kinds).all():
                 return None
-            box = known.box(kinds, region.integer) if rounds else region.box
+            box = region._linked(known.box(kinds, region.integer)) if rounds else region.box
             if box.empty:
                 return None
             if not np.any((box.lower > region.box.lower) | (box.upper < region.box.upper)):
                 return _merged(region, known, _needed(region.rows, kinds, known))
             rounds = rounds - 1 if np.any(box.width < 0.99 * region.box.width) else 0
             region = replace(region, box=box)
+
+    def _linked(self, box: Interval) -> Interval:
+        for link in self.links:
+            box = link.narrowed(box)
+        return box
 
 
 def _with_pinned_put_in(region: Region) -> Region:

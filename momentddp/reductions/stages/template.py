@@ -11,7 +11,7 @@ from momentddp.reductions.stages.disjunctions import Layout
 from momentddp.reductions.stages.region import THIN, Rule
 from momentddp.reductions.stages.ties import Ties
 from momentddp.reductions.table import Table, tabulate
-from polynomials import Array, Ball, Enclosure
+from polynomials import Array, Ball, Enclosure, Interval
 from polynomials.interval import COMPUTED_ULPS
 
 
@@ -41,7 +41,8 @@ class StageTemplate:
         """All that `system` and the box depend on."""
         table, shared = self.table, ~self._varying
         parts = table.entries[row, shared], table.errors[row, shared]
-        return np.concatenate([*parts, table.box.lower[row], table.box.upper[row]]).tobytes()
+        ranges = Interval.join([table.box[row], table.arguments[row]])
+        return np.concatenate([*parts, ranges.lower, ranges.upper]).tobytes()
 
     def system(self, row: int) -> Enclosure:
         whole, terms = self.table.enclosure(row), self.table.places[1][self._varying]
