@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import asdict
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ import sympy
 
 from momentddp.ddp import saving, wording
 from momentddp.ddp.diagnosis import explain
+from momentddp.ddp.figures import PlottedResult
 from momentddp.ddp.linear.solver import SimplexSolver
 from momentddp.ddp.linear.tables import LinearTables
 from momentddp.ddp.moment_solver import MomentSolver
@@ -29,7 +29,6 @@ from momentddp.reductions.stages import Compiler
 from momentddp.reductions.unroll import regimes_of, unrolled
 from momentddp.relaxation import Degrees, Relaxation
 from momentddp.relaxation.cuts import CostToGo, values_along
-from momentddp.results.base import BaseResult
 from momentddp.results.decisions import decisions, node_of, nodes_and_states
 from momentddp.results.simulation import Simulation, relative_gap
 from momentddp.solvers import Solver
@@ -38,7 +37,6 @@ from polynomials.symbolic import to_sympy
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from momentddp.io.archive import Archive
     from momentddp.relaxation.certificate import Certificate
@@ -46,7 +44,7 @@ if TYPE_CHECKING:
 RELAXED_CELLS = 32  # of continuous noise, at most, where an LP's cuts are taken to the relaxation
 
 
-class Result(BaseResult):
+class Result(PlottedResult):
     """A certified `bound`, the cuts of every stage, and the policy that they define.
 
     `status` is "converged", "stalled", "iteration_limit", "time_limit" or "interrupted". The bound
@@ -237,55 +235,24 @@ class Result(BaseResult):
         noise: Any = None,
         executor: Any = None,
         stages: int | None = None,
+        prices: bool = False,
     ) -> Simulation:
         """Run the policy on the true model, planning `lookahead` stages at a time.
 
         `initial` replaces the start of states, with numbers or laws, and of the regime, by name.
         `noise` replaces the draws of a noise or the regime, by name: with a recorded series, an
         array of paths × stages, or another law. `stages` is for an infinite horizon.
+        `prices` adds a column `price_NAME` for each named constraint: the objective's change
+        for each unit by which it is tightened, or by which an equality's right side is raised.
         """
         from momentddp.ddp.simulating import simulate
 
         seed, depth = checks.count(seed, "`seed`", 0), self._depth(lookahead)
         stages = None if stages is None else checks.count(stages, "`stages`")
-        return simulate(self._run(executor), n, seed, initial, depth, noise, stages)
-
-    def plot_values(
-        self, stages: Any = None, *, state: Any = None, at: Any = None, grid: Any = None
-    ) -> Figure:
-        """The value functions with their cuts, along `state` and with the others `at` given values.
-
-        `stages` may be a dict of titles. `grid` is a result of `solve_grid` to lay over them.
-        """
-        from momentddp.plots.values import plot_values
-
-        def cuts(stage: int, points: Array) -> Array:
-            value = self.cost_to_go(stage)
-            return self.model.sense * value.terms(points) @ value.cuts.T
-
-        def value(stage: int, points: Array) -> Array:
-            return self.model.sense * self.cost_to_go(stage)(points)
-
-        name = f"certified {wording.side(self.model)} bound"
-        return plot_values(
-            self.model, value, name, cuts=cuts, grid=grid, stages=stages, state=state, at=at
+        run = self._run(executor)
+        return simulate(
+            run, n, seed, initial, depth, noise, stages, checks.flag(prices, "`prices`")
         )
-
-    def plot_convergence(self) -> Figure:
-        from momentddp.plots.convergence import plot_convergence
-
-        curves = {
-            "bound": f"certified {wording.side(self.model)} bound",
-            "relaxed_cost": "relaxed cost (bounds the relaxation only)",
-            "policy_cost": "policy cost (estimate)",
-        }
-        other = "policy cost" if self.method == "auto" else "relaxed cost"
-        return plot_convergence(self.history, curves, f"relative gap to {other}")
-
-    def figures(self) -> dict[str, Callable[[], Figure]]:
-        """Each figure of this result by name, not yet drawn."""
-        values = {"values": self.plot_values} if self.model.states else {}
-        return {**values, "convergence": self.plot_convergence}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `momentddp.load` reads."""

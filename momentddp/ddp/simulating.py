@@ -27,6 +27,7 @@ from momentddp.errors import ModelError
 from momentddp.model import Law
 from momentddp.model.graph import PolicyGraph
 from momentddp.model.risk import NEUTRAL
+from momentddp.policy.prices import check_prices, prices_along
 from momentddp.policy.sampling import draw, start_laws, start_regime
 from momentddp.policy.variates import Effort
 from momentddp.reductions.numeric import by_name
@@ -39,13 +40,22 @@ LESSONS = 50  # rounds of feasibility cuts that a simulation may add
 
 
 def simulate(
-    run: Run, n: int, seed: int, initial: Any, lookahead: int, recorded: Any, stages: int | None
+    run: Run,
+    n: int,
+    seed: int,
+    initial: Any,
+    lookahead: int,
+    recorded: Any,
+    stages: int | None,
+    prices: bool,
 ) -> Simulation:
     model, graph, rng = run.model, run.graph, np.random.default_rng(seed)
     names = [symbol.name for symbol in model.noise_symbols]
     replayed = tuple(by_name({} if recorded is None else recorded, names, "noise"))
     if stages is not None and not graph.cyclic:
         raise ModelError(f"`stages` is for an infinite horizon, and this one has {graph.stages}.")
+    if prices:
+        check_prices(model, lookahead)
     laws, chances = start_laws(model, initial), start_regime(model, initial)
     if chances is not None and graph.chain is not None:
         graph = replace(graph, chain=replace(graph.chain, initial=chances))
@@ -86,6 +96,7 @@ def simulate(
         floor=run.floor(found.cost),
         certified=True,
         replayed=replayed,
+        prices=prices_along(policy, paths) if prices else {},
     )
     if found.exact:
         return simulation(risk=cost) if graph.risks else simulation(expected=cost)

@@ -175,11 +175,7 @@ class GridResult(BaseResult):
         from momentddp.plots.values import plot_values
 
         name = "grid DP" if grid is None else f"{self._shape} nodes"
-
-        def value(stage: int, points: Array) -> Array:
-            return self._value(self._bellman.graph.node(stage), points)
-
-        return plot_values(self.model, value, name, grid=grid, stages=stages, state=state, at=at)
+        return plot_values(self, name, grid=grid, stages=stages, state=state, at=at)
 
     def plot_convergence(self) -> Figure:
         """The cost and its relative error against the iteration."""

@@ -114,20 +114,21 @@ def model_lines(model: Declared) -> list[Line]:
     """The parts of a model, which may be incomplete. Long lists and sums are cut short."""
     observed = [noise for noise in model.noises if noise.observed]
     unobserved = [noise for noise in model.noises if not noise.observed]
-    chains = [model.chain] if model.chain else []
-    parameters = [p for p in model.parameters if all(p.name != chain.name for chain in chains)]
+    regime = model.chain.name if model.chain else None
+    parameters = [p for p in model.parameters if p.name != regime and not p.is_switch]
+    moves = [(x, *entry) for x, f in model.transitions.items() for entry in _by_stage(model, f)]
     return [
         *_objective(model),
-        *_section("risk", list(dict.fromkeys(model.risks)), _risk),
-        *_section("dynamics", list(model.transitions.items()), _dynamics),
+        *_section("risk", list(_risks(model.risks))),
+        *_section("dynamics", moves, _dynamics),
         *_section("subject to", model.constraints, _constraint),
         *_section("at the end", model.terminal_constraints, _constraint),
         *_section("states", model.states, _variable),
         *_section("controls", model.controls, _variable),
-        *_section("regime", chains, _regime),
-        *_section("observed noise", observed, _noise),
-        *_section("unobserved noise", unobserved, _noise),
-        *_section("parameters", parameters, _parameter),
+        *_section("regime", list(_regime(model.chain)) if model.chain else []),
+        *_section("observed noise", list(_noises(observed))),
+        *_section("unobserved noise", list(_noises(unobserved))),
+        *_section("parameters", list(_parameters(parameters))),
     ]
 
 
@@ -141,7 +142,7 @@ def model_latex(model: Declared) -> str:
 
 
 def _section(
-    heading: str, parts: Sequence[Any], show: Callable[[Any], tuple[str, str]]
+    heading: str, parts: Sequence[Any], show: Callable[[Any], Any] = tuple
 ) -> Iterator[Line]:
     for place, part in enumerate(parts[:MOST_LINES]):
         yield Line("" if place else heading, *show(part))
@@ -160,28 +161,61 @@ def _objective(model: Declared) -> Iterator[Line]:
         weight = "" if model.discount == 1 else rf"{model.discount:g}^{{{power}}}"
         return rf"{weight}\left[{_formula(cost)}\right]"
 
-    total = rf"{mean}\sum_{{t=0}}^{{{end}}} {weighted('t', model.stage_cost)}"
+    costs, staged = _by_stage(model, model.stage_cost), sympy.Symbol("cost_t")
+    total = (
+        rf"{mean}\sum_{{t=0}}^{{{end}}} {weighted('t', staged if costs[1:] else model.stage_cost)}"
+    )
     notes = ["as an average for each stage"] * (model.horizon is None and model.discount == 1)
     notes += [f"the data repeats after {model.period} stages"] * (model.period > 1)
     notes += ["the risk measure is nested, stage by stage"] * bool(model.risks)
     yield Line("minimise" if model.sense > 0 else "maximise", total, "; ".join(notes))
     if model.terminal_cost != 0:
         yield Line("", rf"+\,{mean}{weighted(model.horizon, model.terminal_cost)}", "at the end")
+    if costs[1:]:
+        yield from _section(
+            "where", costs, lambda own: (f"{_formula(staged)} = {_formula(own[0])}{own[1]}", "")
+        )
 
 
-def _risk(risk: AVaR) -> tuple[str, str]:
-    mean, tail = r"\mathbb{E}", rf"\mathrm{{AVaR}}_{{{number(risk.tail)}}}"
-    mixed = rf"{number(1 - risk.weight)}\,{mean} + {number(risk.weight)}\,{tail}"
-    return rf"\rho = {mean if risk.neutral else tail if risk.weight == 1 else mixed}", ""
+def _by_stage(model: Declared, expression: sympy.Expr) -> list[tuple[sympy.Expr, str]]:
+    """An expression that was given `PerStage`, as its entries, each with its stages."""
+    switches = [p for p in model.parameters if p.is_switch and expression.has(p.symbol)]
+    off = {p.symbol: sympy.S.Zero for p in switches}
+    entries = [
+        (expression.xreplace(off | {p.symbol: sympy.S.One}), _at(np.flatnonzero(p.values)))
+        for p in switches
+    ]
+    if switches and (rest := np.flatnonzero(sum(p.values for p in switches) == 0)).size:
+        entries.append((expression.xreplace(off), _at(rest)))
+    return entries or [(expression, "")]
 
 
-def _regime(chain: MarkovChain) -> tuple[str, str]:
-    formula = rf"{_name(chain.name)} \in \{{{_listed(range(len(chain.initial)))}\}}"
-    return formula, "a Markov chain, seen before the decision"
+def _at(stages: Any) -> str:
+    return rf",\quad t \in \{{{_listed(stages)}\}}"
 
 
-def _dynamics(item: tuple[sympy.Symbol, sympy.Expr]) -> tuple[str, str]:
-    return f"{{{_formula(item[0])}}}^{{+}} = {_formula(item[1])}", ""
+def _risks(risks: tuple[AVaR, ...]) -> Iterator[tuple[str, str]]:
+    distinct = dict.fromkeys(risks)
+    for risk in distinct:
+        mean, tail = r"\mathbb{E}", rf"\mathrm{{AVaR}}_{{{number(risk.tail)}}}"
+        mixed = rf"{number(1 - risk.weight)}\,{mean} + {number(risk.weight)}\,{tail}"
+        stages = _at([t for t, own in enumerate(risks) if own == risk]) if len(distinct) > 1 else ""
+        yield rf"\rho = {mean if risk.neutral else tail if risk.weight == 1 else mixed}{stages}", ""
+
+
+def _regime(chain: MarkovChain) -> Iterator[tuple[str, str]]:
+    regimes = np.flatnonzero(chain.initial)
+    start = _law(Discrete(regimes, chain.initial[regimes]))
+    values = rf"{_name(chain.name)} \in \{{{_listed(range(len(chain.initial)))}\}}"
+    yield rf"{values},\quad {text('from')}\ {start}", "a Markov chain, seen before the decision"
+    note = "the transitions, row by row" + ", at stage 0" * bool(
+        np.ptp(chain.transitions, axis=0).any()
+    )
+    yield _listed(chain.transitions[0]), note
+
+
+def _dynamics(item: tuple[sympy.Symbol, sympy.Expr, str]) -> tuple[str, str]:
+    return f"{{{_formula(item[0])}}}^{{+}} = {_formula(item[1])}{item[2]}", ""
 
 
 def _constraint(constraint: Constraint) -> tuple[str, str]:
@@ -195,36 +229,43 @@ def _constraint(constraint: Constraint) -> tuple[str, str]:
     else:
         formula = rf"{_formula(lesser)} \leq {_formula(greater)}"
     if constraint.stages is not None:
-        formula += rf",\quad t \in \{{{_listed(sorted(constraint.stages))}\}}"
+        formula += _at(sorted(constraint.stages))
     return formula, constraint.name if constraint.named else ""
 
 
 def _variable(part: State | Control) -> tuple[str, str]:
-    box = (
-        rf"{_formula(part.symbol)} \in [{number(np.min(part.lower))}, {number(np.max(part.upper))}]"
-    )
+    lower, upper = np.min(part.lower), np.max(part.upper)
+    left = r"(-\infty" if np.isinf(lower) else f"[{number(lower)}"
+    right = r"\infty)" if np.isinf(upper) else f"{number(upper)}]"
+    box = rf"{_formula(part.symbol)} \in {left}, {right}"
     box += r" \cap \mathbb{Z}" if part.integer else ""
     notes = [str(part.unit)] if part.unit else []
     if isinstance(part, State):
         box += rf",\quad {text('from')}\ {_law(part.initial)}"
-    elif np.ptp(part.lower) or np.ptp(part.upper):
+    elif np.any(part.lower != lower) or np.any(part.upper != upper):
         notes.append("narrower at some stages")
     return box, "; ".join(notes)
 
 
-def _noise(noise: Noise) -> tuple[str, str]:
-    formula = rf"{', '.join(map(_formula, noise.symbols))} \sim {_law(noise.laws[0])}"
-    same = all(law is noise.laws[0] or law == noise.laws[0] for law in noise.laws)
-    if noise.regimes > 1:
-        return formula, "at stage 0 in regime 0; each regime has its own law"
-    return formula, "" if same else "at stage 0; each stage has its own law"
+def _noises(noises: Sequence[Noise]) -> Iterator[tuple[str, str]]:
+    for noise in noises:
+        for regime in range(noise.regimes):
+            first, *later = noise.laws[regime :: noise.regimes]
+            notes = [f"in regime {regime}"] * (noise.regimes > 1)
+            if not all(law is first or law == first for law in later):
+                notes.append("at stage 0; each stage has its own law")
+            yield rf"{', '.join(map(_formula, noise.symbols))} \sim {_law(first)}", ", ".join(notes)
 
 
-def _parameter(parameter: Parameter) -> tuple[str, str]:
-    values = parameter.values if np.ptp(parameter.values) else parameter.values[:1]
-    note = f"{len(values)} values, from {values.min():.6g} to {values.max():.6g}"
-    notes = [note] * (len(values) > 6) + ["by regime, stage after stage"] * (parameter.regimes > 1)
-    return f"{_formula(parameter.symbol)} = {_listed(values)}", "; ".join(notes)
+def _parameters(parameters: Sequence[Parameter]) -> Iterator[tuple[str, str]]:
+    for parameter in parameters:
+        for regime in range(parameter.regimes):
+            values = parameter.values[regime :: parameter.regimes]
+            values = values if np.ptp(values) else values[:1]
+            notes = [f"in regime {regime}"] * (parameter.regimes > 1)
+            if len(values) > 6:
+                notes.append(f"{len(values)} values, from {values.min():.6g} to {values.max():.6g}")
+            yield f"{_formula(parameter.symbol)} = {_listed(values)}", ", ".join(notes)
 
 
 def _listed(values: Any) -> str:

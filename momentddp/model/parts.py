@@ -6,6 +6,7 @@ several `regimes`, each stage has an entry for each of those in turn.
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +50,11 @@ class Control(Named):
 class Parameter(Named):
     values: Array
     regimes: int = 1
+
+    @property
+    def is_switch(self) -> bool:
+        """Whether it is ours, and is 1 where one entry of a `PerStage` expression applies."""
+        return re.fullmatch(r"_.+_at_stage_\d+", self.name) is not None
 
 
 @dataclass(frozen=True, eq=False)

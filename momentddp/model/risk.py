@@ -56,6 +56,10 @@ class AVaR:
             value = np.sum(self.adjusted(probabilities, losses) * losses, axis=-1)
         return np.where(np.isposinf(losses).any(axis=-1), np.inf, value)
 
+    def of_sample(self, losses: Array) -> float:
+        """The risk of equally likely losses."""
+        return float(self.of(np.full(len(losses), 1 / len(losses)), losses))
+
 
 class Expectation(AVaR):
     """The mean."""

@@ -13,19 +13,22 @@ from momentddp.plots import style
 
 
 def plot_convergence(history: pd.DataFrame, curves: Mapping[str, str], gap: str) -> Figure:
-    """The columns of `history` that `curves` gives labels for, above the size of its `gap`."""
-    figure, (top, bottom) = style.panels(2, size=(6.0, 2.3))
+    """The columns of `history` that `curves` gives labels for, above the size of any `gap`."""
     table = history.replace([np.inf, -np.inf], np.nan).set_index("iteration")
+    sizes = table["gap"].abs()
+    figure, axes = style.panels(1 + bool(sizes.notna().any()), size=(6.0, 2.3))
+    top, bottom = axes[0], axes[-1]
     looks = zip((style.BLUE, style.ORANGE, style.GREEN), ("o-", "s--", "^:"), strict=True)
     for (column, name), (colour, line) in zip(curves.items(), looks, strict=False):
         if table[column].notna().any():
             top.plot(table[column].dropna(), line, color=colour, markersize=3.5, label=name)
     top.set_ylabel("objective")
-    top.legend(frameon=False, fontsize=9)
-    sizes = table["gap"].abs()
-    bottom.plot(sizes[sizes > 0], "o-", color=style.BLACK, markersize=3.5)
-    if (sizes > 0).any():
-        bottom.set_yscale("log")
-    bottom.set(xlabel="iteration", ylabel=gap)
+    if top.lines:
+        top.legend(frameon=False, fontsize=9)
+    if bottom is not top:
+        bottom.set(ylabel=gap, yscale="log" if (sizes > 0).any() else "linear")
+        shown = sizes[sizes > 0] if (sizes > 0).any() else sizes
+        bottom.plot(shown, "o-", color=style.BLACK, markersize=3.5)
+    bottom.set_xlabel("iteration")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

@@ -6,6 +6,7 @@ from math import ceil
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which survives colour blindness and greyscale printing.
@@ -18,6 +19,14 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#56B4E9",
 )
 GREY, BLACK = "#8C8C8C", "#222222"
+COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+
+
+def colour(index: int, count: int) -> str:
+    """One of `count` that can be told apart."""
+    if count <= len(COLOURS):
+        return COLOURS[index]
+    return to_hex(plt.colormaps["viridis"](index / count))
 
 
 def plain(text: object) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from momentddp.model import Discrete, Model
+from momentddp.model import AVaR, Discrete, Model
+from momentddp.model.model import own_column
 from momentddp.policy.feasibility import FEASIBILITY
 from momentddp.policy.rollout import Trajectories
 from momentddp.reductions.unroll import nodes_of, unrolled
@@ -65,6 +66,7 @@ class Simulation:
     expected: float | None = None
     replayed: tuple[str, ...] = ()
     risk: float | None = None
+    prices: dict[str, Array] = field(default_factory=dict)  # (paths, stages + 1), by constraint
 
     def __post_init__(self) -> None:
         if self._contradicts:
@@ -142,13 +144,24 @@ class Simulation:
     @cached_property
     def paths(self) -> pd.DataFrame:
         """A row for each path and stage; a path's last has the final state and terminal cost."""
-        return paths_frame(self.model, self.trajectories)
+        table = paths_frame(self.model, self.trajectories)
+        return table.assign(**{name: own.ravel() for name, own in self._price_columns.items()})
+
+    @property
+    def _price_columns(self) -> dict[str, Array]:
+        return {own_column(self.model, f"price_{name}"): own for name, own in self.prices.items()}
 
     def plot(self) -> Figure:
-        """Each state, control and noise against the stage."""
+        """Each state, control and noise, the regime and any prices, against the stage."""
         from momentddp.plots.paths import plot_paths
 
-        return plot_paths(self.model, self.paths)
+        return plot_paths(self.model, self.paths, list(self._price_columns))
+
+    def plot_costs(self, tail: float = 0.1) -> Figure:
+        """A histogram of `costs`, with their mean and the mean of their worst share `tail`."""
+        from momentddp.plots.costs import plot_costs
+
+        return plot_costs(self.model, {"": self.costs}, AVaR(tail).tail)
 
     def __repr__(self) -> str:
         figure, basis, notes = describe(self)

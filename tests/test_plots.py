@@ -1,0 +1,84 @@
+"""What the figures and the typeset model say of regimes, risk, cycles and open bounds."""
+
+import cases
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+
+import momentddp as md
+from momentddp.model.latex import model_lines
+from momentddp.plots.convergence import plot_convergence
+from momentddp.plots.typeset import typeset
+
+
+@pytest.fixture(scope="module")
+def climate():
+    yield md.solve(cases.dam(climate=True), progress=False)
+    plt.close("all")
+
+
+def curves(panel):
+    return {line.get_label(): line.get_xydata().T for line in panel.lines}
+
+
+def test_each_regime_that_can_occur_has_its_curve(climate):
+    first, second, last = map(curves, climate.plot_values([0, 1, 3]).axes)
+    assert list(first) == ["climate = 0"] and list(last) == ["at the end"]
+    for regime in (0, 1):
+        v, shown = second[f"climate = {regime}"]
+        assert shown == pytest.approx(climate.value(1, {"v": v, "climate": regime}))
+    alone = curves(climate.plot_values(1, at={"climate": 1}).axes[0])
+    assert "single cuts" in alone
+    assert alone["certified lower bound"] == pytest.approx(second["climate = 1"])
+    with pytest.raises(md.ModelError, match="no regime 2"):
+        climate.plot_values(at={"climate": 2})
+
+
+def test_a_simulation_shows_its_regimes_and_its_tail(climate):
+    simulation = climate.simulate(20)
+    assert simulation.plot().axes[-1].get_ylabel().startswith("climate")
+    mean, tail = (x[0] for x, _ in curves(simulation.plot_costs(0.25).axes[0]).values())
+    assert mean == pytest.approx(simulation.costs.mean())
+    assert tail == pytest.approx(np.sort(simulation.costs)[-5:].mean())
+    with pytest.raises(md.ModelError, match="tail"):
+        simulation.plot_costs(10)
+
+
+def test_values_are_drawn_only_where_an_open_state_can_be():
+    m = md.Model(2)
+    x, u = m.state("x", 0, None, initial=1), m.control("u", 0, 2)
+    m.dynamics(x, x + u)
+    m.maximize(x)
+    result = md.solve(m, progress=False)
+    ends = [panel.lines[0].get_xdata()[[0, -1]].tolist() for panel in result.plot_values().axes]
+    assert ends == [[1, 1], [1, 3]]
+    assert result.simulate(3).plot_costs().get_supxlabel() == "a path's total reward"
+
+
+def test_a_run_without_a_gap_has_no_panel_for_it():
+    history = pd.DataFrame({"iteration": [1, 2], "bound": [1.0, 2.0], "gap": np.nan})
+    assert len(plot_convergence(history, {"bound": "bound"}, "gap").axes) == 1
+    assert len(plot_convergence(history.assign(gap=0.0), {"bound": "bound"}, "gap").axes) == 2
+
+
+def test_the_typeset_model_shows_what_was_written():
+    m = md.Model(None, period=3, discount=0.9)
+    m.regime("r", [[0.9, 0.1], [0.4, 0.6]], initial=1)
+    x, u = m.state("x", None, 4, initial=0), m.control("u", 0, [1, None, 2])
+    m.noise("w", md.ByRegime([md.Uniform(0, 1), md.Uniform(0, 7)]), observed=True)
+    m.dynamics(x, md.PerStage([x + u, sympy.sqrt(x), x + u]))
+    m.minimize(md.PerStage([u, 0, 0]), risk=md.PerStage([md.AVaR(0.1)] + 2 * [md.Expectation()]))
+    formulas = [line.formula for line in model_lines(m)]
+    assert {
+        r"{x}^{+} = u + x,\quad t \in \{0,\ 2\}",
+        r"{x}^{+} = \sqrt{x},\quad t \in \{1\}",
+        r"\mathrm{cost}_{\mathrm{t}} = 0,\quad t \in \{1,\ 2\}",
+        r"\rho = \mathbb{E},\quad t \in \{1,\ 2\}",
+        r"u \in [0, \infty)",
+        r"(0.9,\ 0.1),\ (0.4,\ 0.6)",
+        r"w \sim \mathrm{Uniform}(0,\ 7)",
+    } <= set(formulas)
+    assert not any("stage" in formula for formula in formulas)
+    assert all("<svg" in typeset(formula) for formula in formulas)
