@@ -7,13 +7,15 @@ import inspect
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from momentddp.cli.report import Report
 from momentddp.errors import ModelError
 
 if TYPE_CHECKING:
+    from momentddp.ddp.result import Result
     from momentddp.model import Model
+    from momentddp.results.simulation import Simulation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,25 +78,21 @@ def run(
     stages: Mapping[int, str] | None = None,
     notes: Sequence[str] = (),
 ) -> Report:
-    from momentddp.ddp import solve, wording
-    from momentddp.results.progress import Display
+    from momentddp.ddp import wording
 
     if args.paths < 0 or args.lookahead < 1:
         raise ModelError("--paths must be at least 0, and --lookahead at least 1.")
-    known = inspect.signature(solve).parameters
-    options = {name: x for name, x in vars(args).items() if name in known and x is not None}
-    result = solve(model, **options, progress=not args.quiet)
+    result = solved(model, args)
     figures, tables = result.figures(), {"history": result.history}
     if stages:
         figures["values"] = partial(result.plot_values, stages)
     simulation, interrupted = None, result.status == "interrupted"
     try:
         if args.paths and not interrupted:
-            with Display(not args.quiet).working(f"Simulating {args.paths} paths"):
-                simulation = result.simulate(
-                    args.paths, seed=args.seed or 0, lookahead=args.lookahead
-                )
+            simulation = simulated(result, args)
             figures["trajectories"], tables["paths"] = simulation.plot, simulation.paths
+            if (model.noises or model.chain) and args.paths - simulation.infeasible > 1:
+                figures["costs"] = simulation.plot_costs
     except KeyboardInterrupt:
         interrupted = True
     findings = wording.findings(result, simulation)
@@ -107,4 +105,21 @@ def run(
         tables,
         result,
         interrupted,
+        simulation,
     )
+
+
+def solved(model: Model, args: argparse.Namespace, **changes: Any) -> Result:
+    """With the options of the command line, but for the `changes`."""
+    from momentddp.ddp import solve
+
+    known = inspect.signature(solve).parameters
+    options = {name: x for name, x in vars(args).items() if name in known and x is not None}
+    return solve(model, **options | changes, progress=not args.quiet)
+
+
+def simulated(result: Result, args: argparse.Namespace) -> Simulation:
+    from momentddp.results.progress import Display
+
+    with Display(not args.quiet).working(f"Simulating {args.paths} paths"):
+        return result.simulate(args.paths, seed=args.seed or 0, lookahead=args.lookahead)

@@ -25,6 +25,7 @@ class Report:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     result: Any = None
     interrupted: bool = False
+    simulation: Any = None
 
 
 def show(report: Report) -> None:

@@ -15,7 +15,7 @@ import sympy
 
 from momentddp import watch
 from momentddp.errors import ModelError
-from momentddp.model import Discrete, Model, Uniform, checks
+from momentddp.model import AVaR, ByRegime, Discrete, Model, Uniform, checks
 
 MONTHS = ("May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec", "Jan", "Feb", "Mar", "Apr")
 HEATING = (5.4, 0.5, 0, 0, 3.6, 29.1, 122.5, 215, 212.5, 160.7, 94, 37.6)  # kW
@@ -28,17 +28,31 @@ GROUND = 12  # °C
 POWER_PRICE, GAS_PRICE = 0.096, 0.063  # $/kWh
 BOILER_EFFICIENCY, CHILLER_COP = 0.7, 5
 BOILER_RATING, CHILLER_RATING = 285, 150  # kW delivered, for each borehole
+INTEREST = 0.05  # a year, when the years repeat
+# The synthetic climate: a mild regime and a cold one, in which gas is scarce.
+HEATING_SHARES, GAS_SHARES = (1, 1.25), (1, 1.5)  # of the usual demand and price
+ONSET, THAW = 0.03, 0.5  # the chances that a cold spell begins, and that it ends, in a month
 MAX_BOREHOLES = checks.MAX_EXPRESSION_NODES // 42  # the operations that each adds to the cost
 
 
 def borehole(
-    n: int = 1, heating: Any = None, cooling: Any = None, *, uncertainty: float = 0
+    n: int = 1,
+    heating: Any = None,
+    cooling: Any = None,
+    *,
+    uncertainty: float = 0,
+    periodic: bool = False,
+    regimes: bool = False,
+    risk: AVaR | None = None,
 ) -> Model:
     """A year from May for `n` boreholes, with a boiler and a chiller to cover the rest.
 
     `heating` and `cooling` are twelve monthly demands in kW, for each borehole. With
     `uncertainty=0.2`, a month's demands are 0.8, 1 or 1.2 times those, with equal probability,
     which is known when the month begins.
+
+    If `periodic`, the year repeats for ever, and costs are discounted by 5% a year.
+    `regimes` adds a synthetic climate, whose cold spells raise the demand and the price of gas.
     """
     n = checks.count(n, "The number of boreholes")
     if n > MAX_BOREHOLES:
@@ -52,7 +66,16 @@ def borehole(
         raise ModelError("The heating and cooling demands cannot be negative.")
 
     m = Model(horizon=12)
-    heat, cool = m.parameter("heat", n * heating), m.parameter("cool", n * cooling)
+    if checks.flag(periodic, "`periodic`"):
+        m = Model(None, period=12, discount=(1 + INTEREST) ** (-1 / 12))
+    demand: Any = n * heating
+    gas_price: Any = GAS_PRICE
+    if checks.flag(regimes, "`regimes`"):
+        steady = np.array([THAW, ONSET]) / (THAW + ONSET)
+        m.regime("cold", [[1 - ONSET, ONSET], [THAW, 1 - THAW]], initial=steady)
+        demand = ByRegime([share * demand for share in HEATING_SHARES])
+        gas_price = m.parameter("gas", ByRegime([share * GAS_PRICE for share in GAS_SHARES]))
+    heat, cool = m.parameter("heat", demand), m.parameter("cool", n * cooling)
     if spread:
         weather = m.noise("weather", Discrete([1 - spread, 1, 1 + spread]), observed=True)
         heat, cool = weather * heat, weather * cool
@@ -76,5 +99,5 @@ def borehole(
     m.constraint(heat - heated <= n * BOILER_RATING, name="boiler rating")
     m.constraint(cool - cooled <= n * CHILLER_RATING, name="chiller rating")
     chiller, boiler = (cool - cooled) / CHILLER_COP, (heat - heated) / BOILER_EFFICIENCY
-    m.minimize(HOURS * (POWER_PRICE * (power + chiller) + GAS_PRICE * boiler))
+    m.minimize(HOURS * (POWER_PRICE * (power + chiller) + gas_price * boiler), risk=risk)
     return m

@@ -109,3 +109,14 @@ def test_a_repeated_command_keeps_the_earlier_checkpoint_apart(tmp_path, capsys)
     assert "momentddp: warning: " in capsys.readouterr().err
     assert [path.name for path in out.glob("*.mddp")] == ["result.mddp"]
     assert [path.read_bytes() for path in out.glob("earlier-1/*.mddp")] == [first]
+
+
+@pytest.mark.parametrize(
+    ("flag", "row"), [("--periodic", "One year alone"), ("--risk", "Worst 10% of years")]
+)
+def test_a_borehole_is_set_beside_its_plain_twin(flag, row, tmp_path, capsys):
+    quick = ["--max-iterations", "1", "--paths", "2", "--checkpoint", str(tmp_path / "run")]
+    assert main(["run", "borehole", flag, "--quiet", *quick]) == 0
+    assert row in capsys.readouterr().out
+    model = md.load(tmp_path / "run").model
+    assert (model.horizon is None, bool(model.risks)) == (flag == "--periodic", flag == "--risk")

@@ -89,3 +89,9 @@ def test_hydro_is_certified_to_a_hundredth_of_a_percent(data):
     prices = md.read_series(data / "prices_ch_2017.csv")[:480]
     result = solve(md.studies.hydro(prices), method="horizon")
     assert -951719 * (1 + 1e-4) <= result.bound <= -951719
+
+
+def test_years_without_end_are_certified_close_to_grid_dp():
+    model = md.studies.borehole(periodic=True)
+    bound = solve(model, method="horizon").bound
+    assert bound < md.solve_grid(model, progress=False).cost < bound * (1 + 5e-4)
