@@ -33,6 +33,7 @@ from momentddp.policy.variates import Effort
 from momentddp.reductions.numeric import by_name
 from momentddp.reductions.unroll import nodes_of
 from momentddp.results.simulation import Simulation
+from polynomials import Array
 
 OUTCOMES = 32  # of observed noise, up to which a state's control variate decides them all
 DEAD_ENDS = 8  # that one round learns from
@@ -78,9 +79,8 @@ def simulate(
     if np.isinf(found.cost):
         first = found.dead_ends[found.dead_ends >= 0].min(initial=length)
         warnings.warn(
-            f"The policy found no feasible move at stage {first} on some "
-            "paths, whose cost is infinite. Raise lookahead or the order. If a constraint is not "
-            "affine in continuous unobserved noise, it is imposed on a grid: give it a margin.",
+            f"The policy found no feasible move at stage {first} on some paths, whose cost is "
+            f"infinite. {_advice(run, scenarios.noise)}",
             stacklevel=3,
         )
     if initial is not None:
@@ -106,6 +106,22 @@ def simulate(
         length if graph.average else 1
     )
     return simulation(totals - model.sense * found.costs)
+
+
+def _advice(run: Run, noise: Array) -> str:
+    numeric, nodes = run.stage_solver.numeric, nodes_of(run.model, noise)
+    lower, upper = (end[nodes, len(numeric.integer) :] for end in (numeric.lower, numeric.upper))
+    beyond = np.any((noise < lower) | (noise > upper), axis=(0, 1))
+    if beyond.any():
+        return (
+            f"The noise '{run.model.noise_symbols[beyond.argmax()].name}' leaves the range of its "
+            "law, for which the policy was made, and from which any open bounds were found. Solve "
+            "with a law that covers it."
+        )
+    return (
+        "Raise lookahead or the order. If a constraint is not affine in continuous unobserved "
+        "noise, it is imposed on a grid: give it a margin."
+    )
 
 
 def _bound_from(run: Run, graph: PolicyGraph, laws: list[Law]) -> float:

@@ -216,11 +216,9 @@ class Pricing:
             _confine(lp, ahead, self.numeric.lower[0, :count], self.numeric.upper[0, :count])
             return np.asarray(self.final.enter(lp, 0, np.r_[ahead[:, 0], point[count:]], ahead)[0])
         anchor, value = self.plant.running.anchor[:count], self.values[after]
-        _confine(
-            lp,
-            ahead,
-            *(end[after, :count] + anchor for end in (self.plant.lower, self.plant.upper)),
-        )
+        for later, _ in self.graph.successors(node):
+            lower, upper = self.plant.lower[later, :count], self.plant.upper[later, :count]
+            _confine(lp, ahead, lower + anchor, upper + anchor)
         terms = value.terms(ahead[:, 0])
         slopes = [value.basis.derivative(i) @ terms / value.radius[i] for i in range(count)]
         forms = np.reshape(slopes, (count, len(terms))).T @ ahead

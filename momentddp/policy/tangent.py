@@ -96,4 +96,4 @@ class Tangent:
         duals = np.zeros(len(rows))
         duals[~equal], duals[equal] = -lp.ineqlin.marginals, -lp.eqlin.marginals
         reduced = cost - duals @ rows[:, 1:]
-        return Duals(duals, np.abs(reduced[self._states :]).sum(), duals @ rows[:, 0])
+        return Duals(duals, np.abs(reduced[self._states :]).sum(), float(duals @ rows[:, 0]))

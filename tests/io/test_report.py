@@ -107,10 +107,13 @@ def test_risk_regimes_and_periods_are_shown():
     m.regime("wet", [[0.5, 0.5], [0.1, 0.9]], initial=0)
     price = m.parameter("p", md.ByRegime([1, 2]))
     m.minimize(price * m.control("u", 0, 1), risk=md.AVaR(0.1, 0.25))
-    goal, risk, _, regime, parameter = lines = model_lines(m)
+    goal, risk, _, regime, _, _, parameter = lines = model_lines(m)
     assert goal.formula.startswith(r"\rho") and "after 2 stages" in goal.note
     assert risk.formula == r"\rho = 0.75\,\mathbb{E} + 0.25\,\mathrm{AVaR}_{0.1}"
-    assert regime.heading == "regime" and "by regime" in parameter.note
+    assert regime.heading == "regime" and (parameter.formula, parameter.note) == (
+        "p = 2",
+        "in regime 1",
+    )
     assert not any("<code>" in typeset(line.formula) for line in lines)
 
 

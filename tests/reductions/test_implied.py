@@ -51,6 +51,8 @@ def test_the_tutorial_of_sddp_jl_is_solved_saved_and_resumed(tmp_path):
     result = md.solve(model, resume=tmp_path / "dam.mddp", progress=False)
     assert result.bound == pytest.approx(25000 / 3, rel=1e-4)
     assert np.isinf(model.controls[0].upper).all()
+    with pytest.warns(UserWarning, match="'inflow' leaves the range of its law"):
+        assert result.simulate(1, noise={"inflow": [0, 600, 0]}).infeasible
 
 
 @pytest.mark.parametrize(
