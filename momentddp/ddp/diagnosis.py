@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Set
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from momentddp.ddp.bound import excludes
+from momentddp.ddp.linear.refuting import refutes
+from momentddp.ddp.linear.tables import LinearTables
 from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Infeasible, Run
 from momentddp.errors import InfeasibleError, ModelError, SolverError
@@ -20,7 +23,7 @@ from momentddp.reductions.unroll import along
 from momentddp.relaxation import Degrees, MomentSDP, Relaxation, choose_degrees
 from momentddp.relaxation.size import refuse_unless_it_fits, sizes
 from momentddp.relaxation.sos_program import certified_cuts
-from momentddp.results.diagnosis import diagnose, diagnose_paths
+from momentddp.results.diagnosis import Refutes, diagnose, diagnose_paths
 from momentddp.solvers import Solver
 from polynomials import Array, Ball, Interval
 
@@ -67,12 +70,16 @@ def explain(
     laws = [state.initial for state in model.states]
     if start is not None:
         laws = [Discrete([value]) for value in start]
+
+    def prover(chain: Model) -> Refutes:
+        if LinearTables.of(chain):
+            return partial(refutes, chain, laws)
+        return _Proof(Compiler(chain), degrees, laws).holds
+
     if model.graph.is_chain:
         model = along(model, range(model.rows))
-        return diagnose(model, start, _Proof(Compiler(model), degrees, laws).holds, given=given)
-    return diagnose_paths(
-        model, start, lambda chain: _Proof(Compiler(chain), degrees, laws).holds, given=given
-    )
+        return diagnose(model, start, prover(model), given=given)
+    return diagnose_paths(model, start, prover, given=given)
 
 
 class _Proof:

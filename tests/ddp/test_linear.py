@@ -259,3 +259,18 @@ def test_a_wrong_solver_only_weakens_the_bound():
 
     with mock.patch.object(Simplex, "solution", wrong):
         assert 0.5 * optimum < solved(m, max_iterations=3).bound < optimum
+
+
+def test_an_infeasible_model_is_diagnosed_without_its_relaxation():
+    """Only the driest outcome, three times in a row, leaves too little."""
+    m = md.Model(5)
+    level, flow = m.state("level", 0, 20, initial=5.9), m.control("flow", 0, 9)
+    m.dynamics(level, level + m.noise("rain", md.Discrete(range(1, 31)), observed=True) / 10 - flow)
+    m.constraint(flow >= 2.1, name="fish")
+    m.constraint(flow <= 8 + level, name="idle")
+    m.minimize(flow)
+    with (
+        mock.patch("momentddp.ddp.diagnosis.Compiler", side_effect=AssertionError),
+        pytest.raises(md.InfeasibleError, match="stage 2.* 'fish' and the bounds of 'level' for"),
+    ):
+        solved(m)

@@ -7,7 +7,7 @@ ties in the same way whenever it is asked.
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -36,8 +36,9 @@ class Batch:
     planes: Array  # (solves, parameters), if they were asked for
 
     @staticmethod
-    def join(parts: list[Batch]) -> Batch:
-        return Batch(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+    def join(parts: list[Batch], order: Indices) -> Batch:
+        names = [field.name for field in fields(Batch)]
+        return Batch(*(np.concatenate([getattr(p, name) for p in parts])[order] for name in names))
 
 
 def solve_batch(

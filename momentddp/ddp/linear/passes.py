@@ -14,6 +14,7 @@ from momentddp.ddp.stage_solver import averaged
 from polynomials import Array, Indices
 
 EVEN = 0.2  # the share of draws that ignore the probabilities, so that rare outcomes are met
+REVISITED, LOOKUPS = 64, 4096  # earlier states that are cut again, and their outcomes in all
 SURVEY = 4000  # states, shared between the stages, that are cut before any path is known
 
 
@@ -93,20 +94,29 @@ class Passes:
         places: dict[bytes, int] = {}
         which = np.array([places.setdefault(state.tobytes(), len(places)) for state in states])
         distinct = states[np.unique(which, return_index=True)[1]]
-        solved = {
-            node: solver.cuts(node, values, distinct, self._chosen(node, which, seen, outcomes))
-            for node in graph.at(stage)
-        }
-        terms, rises = solver.terms(distinct), {}
+        terms, limits, pooled, rises = solver.terms(distinct), {}, {}, {}
+        both = np.vstack([self._revisited(graph.at(stage)[0], terms.shape[1]), terms])
+        for node in graph.at(stage):
+            at, chosen = self._chosen(node, which, seen, outcomes).nonzero()
+            limits[node] = solver.learn(node, values, distinct[at], chosen)
+            pooled[node] = solver.cuts(node, both)
         for node in graph.valued_at(stage):
             edges = graph.subproblems(node)
             chances = np.concatenate([p * solver.outcomes(n).probabilities for n, p in edges])
-            cuts = np.concatenate([solved[later][0] for later, _ in edges], axis=1)[:, chances > 0]
-            cuts = averaged(chances[chances > 0], cuts, solver.rounding, graph.risk(node), terms)
+            cuts = np.concatenate([pooled[later] for later, _ in edges], axis=1)[:, chances > 0]
+            cuts = averaged(chances[chances > 0], cuts, solver.rounding, graph.risk(node), both)
             rises[node] = self._add(node, cuts, terms)[which]
-            if self._limit(node, [limit for later, _ in edges for limit in solved[later][1]]):
+            if self._limit(node, [limit for later, _ in edges for limit in limits[later]]):
                 rises[node][:] = np.inf
         return rises
+
+    def _revisited(self, node: int, width: int) -> Array:
+        """The terms of some earlier states, where the pools now give better cuts for no LP."""
+        outcomes = len(self.solver.outcomes(node).probabilities)
+        if node not in self._selections or outcomes == 1:
+            return np.zeros((0, width))
+        recent = self._selections[node].points[-8 * REVISITED :]
+        return recent[self.rng.permutation(len(recent))[: min(REVISITED, LOOKUPS // outcomes)]]
 
     def _add(self, node: int, cuts: Array, terms: Array) -> Array:
         training, frame = self.run.training, self.solver.tables.frame

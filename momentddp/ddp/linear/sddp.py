@@ -29,6 +29,7 @@ from polynomials import Array, Indices
 PATHS = (
     16  # of a pass: more share the work of loading an LP, and fewer learn from each other sooner
 )
+WIDEST = 12  # times that many, in the end
 SAMPLED = 3  # outcomes that are solved at each state of a pass
 THOROUGH = 64  # the same, at the states of the policy's own paths
 SETTLED = 0.1  # of the allowed gap: once a pass gains less, the policy is evaluated
@@ -57,7 +58,7 @@ def sddp(run: Run[SimplexSolver], seed: int) -> Iterations:
 
     for iteration in count(len(training.history)):
         training.estimate = None
-        settled = bool(planned) or _improve(run, passes, 1 + iteration // 2)
+        settled = bool(planned) or _improve(run, passes, iteration)
         planned = []
         if not settled and (iteration + 1) % ROUTINE:
             yield Progress(np.nan)
@@ -86,11 +87,15 @@ def sddp(run: Run[SimplexSolver], seed: int) -> Iterations:
         yield Progress(run.gap(evaluation.reported), np.nan, evaluation.reported, status)
 
 
-def _improve(run: Run[SimplexSolver], passes: Passes, most: int) -> bool:
-    """Up to so many passes. Returns whether the last gained next to nothing."""
+def _improve(run: Run[SimplexSolver], passes: Passes, iteration: int) -> bool:
+    """An iteration's passes. Returns whether the last gained next to nothing.
+
+    Later ones are wider, and so give work to more workers.
+    """
     random = bool(run.model.noises) or any(np.ptp(law.support) for law in run.laws)
-    for _ in range(most):
-        paths = passes.forward(PATHS if random else 2, path_length(run.graph))
+    width = min(1 + iteration // 4, WIDEST) if random else 1
+    for _ in range((1 + iteration // 2) // width or 1):
+        paths = passes.forward(PATHS * width if random else 2, path_length(run.graph))
         gain = passes.backward(paths, SAMPLED)
         run.update_bound()
         if gain <= SETTLED * run.allowed:

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from momentddp import watch
 from momentddp.ddp.linear.batch import Batch, solve_batch
 from momentddp.ddp.linear.policy import LinearPolicy
 from momentddp.ddp.linear.program import StageLP
@@ -87,42 +88,49 @@ class SimplexSolver:
         self, node: int, values: Sequence[CostToGo], states: Array, seen: Indices, drawn: Indices
     ) -> Array:
         """The next states, for an outcome of each kind of noise at each; NaN without a move."""
-        noise, ahead = self.outcomes(node).noise[seen], np.full(states.shape, np.nan)
-        parameters = self.subproblems.parameters(states, noise.mid)
-        for rows in self.subproblems.sharing(noise):
-            lp = self.subproblems.lp(node, noise[rows[0]])
-            batch = self._solved(lp, values, parameters[rows], certify=False)
-            columns = lp.ahead[drawn[rows]]
-            offsets = np.take_along_axis(batch.points, columns, axis=1)
-            offsets = np.clip(offsets, lp.bounds.lower[columns], lp.bounds.upper[columns])
-            ahead[rows[batch.solved]] = offsets[batch.solved] + self.tables.frame.anchor
-        return ahead
+        lp, batch = self._solved(node, values, states, seen, certify=False)
+        columns = lp.ahead[drawn]
+        offsets = np.take_along_axis(batch.points, columns, axis=1)
+        offsets = np.clip(offsets, lp.bounds.lower[columns], lp.bounds.upper[columns])
+        return np.where(batch.solved[:, None], offsets + self.tables.frame.anchor, np.nan)
 
-    def cuts(
-        self, node: int, values: Sequence[CostToGo], states: Array, chosen: Indices
-    ) -> tuple[Array, list[Array]]:
-        """Certified cuts (states, outcomes, terms), and feasibility cuts for the dead ends.
+    def learn(
+        self, node: int, values: Sequence[CostToGo], states: Array, outcomes: Indices
+    ) -> list[Array]:
+        """Solve an outcome at each state, and pool the planes. Returns cuts for the dead ends."""
+        noise, terms = self.outcomes(node).noise, self.terms(states)
+        points = np.hstack([terms, noise.mid[outcomes][:, self.tables.shifts]])
+        heights = highest(self._pool(node, noise[outcomes[0]]).planes, points)[0]
+        order = np.argsort(heights, kind="stable")  # so that like follows like
+        outcomes, points = outcomes[order], points[order]
+        batch = self._solved(node, values, states[order], outcomes, certify=True)[1]
+        planes = self.subproblems.scaled(batch.planes, noise)
+        known = np.isfinite(planes).all(axis=1)
+        if not known.all():
+            self.budget.counts["failures"] += int(np.sum(~known))
+            self.budget.failure = f"HiGHS failed at {self.graph.describe(node)}."
+        for rows in self.subproblems.sharing(noise[outcomes]):
+            if len(optimal := rows[(known & batch.solved)[rows]]):
+                self._pool(node, noise[outcomes[rows[0]]]).add(planes[optimal], points[optimal])
+        stuck = known & ~batch.solved
+        limits = -put_in(planes[stuck], points[stuck], terms.shape[1])
+        # A power of two scales exactly.
+        return [np.ldexp(own, -np.frexp(np.abs(own).max())[1]) for own in limits if own.any()]
 
-        Only the outcomes that are `chosen` for a state are solved there.
-        """
-        noise, terms, limits = self.outcomes(node).noise, self.terms(states), []
-        shifts, width = noise.mid[:, self.tables.shifts], terms.shape[1]
-        cuts = np.empty((*chosen.shape, width))
+    def cuts(self, node: int, terms: Array) -> Array:
+        """From the pools, as (states, outcomes, terms): the best for each outcome at each state."""
+        noise, (count, width) = self.outcomes(node).noise, terms.shape
+        shifts, cuts = noise.mid[:, self.tables.shifts], np.empty((count, len(noise.mid), width))
         for rows in self.subproblems.sharing(noise):
-            pool = self._pool(node, noise[rows[0]])
-            at, outcomes = chosen[:, rows].nonzero()
-            if len(at):
-                limits += self._learn(node, values, states[at], rows[outcomes], pool)
-            points = np.hstack(
-                [terms.repeat(len(rows), axis=0), np.tile(shifts[rows], (len(terms), 1))]
-            )
-            planes = pool.planes[highest(pool.planes, points)[1]]
-            cuts[:, rows] = put_in(planes, points, width).reshape(len(terms), len(rows), width)
-        return cuts, limits
+            pooled = self._pool(node, noise[rows[0]]).planes
+            points = np.hstack([terms.repeat(len(rows), axis=0), np.tile(shifts[rows], (count, 1))])
+            planes = pooled[highest(pooled, points)[1]]
+            cuts[:, rows] = put_in(planes, points, width).reshape(count, len(rows), width)
+        return cuts
 
     def feasibility_cut(self, node: int, values: Sequence[CostToGo], state: Array) -> Array | None:
-        every = np.ones((1, len(self.outcomes(node).probabilities)), bool)
-        limits = self.cuts(node, values, state[None], every)[1]
+        every = np.arange(len(self.outcomes(node).probabilities))
+        limits = self.learn(node, values, np.tile(state, (len(every), 1)), every)
         return next((limit for limit in limits if self.excludes(limit, state)), None)
 
     def excludes(self, limit: Array, state: Array) -> bool:
@@ -140,42 +148,31 @@ class SimplexSolver:
             self._pools[key] = Selection(self.tables.limits[0][node] * np.eye(1, width))
         return self._pools[key]
 
-    def _learn(
-        self,
-        node: int,
-        values: Sequence[CostToGo],
-        states: Array,
-        outcomes: Indices,
-        pool: Selection,
-    ) -> list[Array]:
-        """Solve outcomes that share an LP, and pool their planes. Returns the feasibility cuts."""
-        noise, terms = self.outcomes(node).noise, self.terms(states)
-        points = np.hstack([terms, noise.mid[outcomes][:, self.tables.shifts]])
-        order = np.argsort(highest(pool.planes, points)[0], kind="stable")  # like follows like
-        parameters = self.subproblems.parameters(states[order], noise.mid[outcomes[order]])
-        lp, points = self.subproblems.lp(node, noise[outcomes[0]]), points[order]
-        batch = self._solved(lp, values, parameters, certify=True)
-        planes = self.subproblems.scaled(batch.planes, noise)
-        known = np.isfinite(planes).all(axis=1)
-        if (optimal := known & batch.solved).any():
-            pool.add(planes[optimal], points[optimal])
-        if not known.all():
-            self.budget.counts["failures"] += int(np.sum(~known))
-            self.budget.failure = f"HiGHS failed at {self.graph.describe(node)}."
-        stuck = known & ~batch.solved
-        limits = -put_in(planes[stuck], points[stuck], terms.shape[1])
-        # A power of two scales exactly.
-        return [np.ldexp(own, -np.frexp(np.abs(own).max())[1]) for own in limits if own.any()]
-
     def _solved(
-        self, lp: StageLP, values: Sequence[CostToGo], parameters: Array, certify: bool
-    ) -> Batch:
-        budget, future = self.budget, self.subproblems.future(lp, values)
-        parts = np.array_split(parameters, -(-len(parameters) // TASK))
-        tasks = [(lp, future, part, budget.deadline, certify) for part in parts]
+        self, node: int, values: Sequence[CostToGo], states: Array, outcomes: Indices, certify: bool
+    ) -> tuple[StageLP, Batch]:
+        """An outcome at each state; and one of the LPs, which all have the same columns."""
+        subproblems, budget, noise = (
+            self.subproblems,
+            self.budget,
+            self.outcomes(node).noise[outcomes],
+        )
+        lp, parameters = subproblems.lp(node, noise[0]), subproblems.parameters(states, noise.mid)
+        future, groups = subproblems.future(lp, values), subproblems.sharing(noise)
+        parts = [part for rows in groups for part in np.array_split(rows, -(-len(rows) // TASK))]
+        tasks = [
+            (
+                subproblems.lp(node, noise[rows[0]]),
+                future,
+                parameters[rows],
+                budget.deadline,
+                certify,
+            )
+            for rows in watch.counted(parts, "building outcomes")
+        ]
         batches = spread(budget.executor, solve_batch, tasks)
         budget.counts.update(dict.fromkeys(("solves", HIGHS), len(parameters)))
-        return Batch.join(batches)
+        return lp, Batch.join(batches, np.argsort(np.concatenate(parts)))
 
 
 def put_in(planes: Array, points: Array, width: int) -> Array:
