@@ -39,7 +39,7 @@ def cost_size(numeric: Numeric, paths: Trajectories, weights: Array, first: int 
     def terms(at: Array) -> Array:
         parts = running(at[:, :-1]) * model.discount ** np.arange(stages)[:, None]
         end = final(at[:, -1]) * model.discount**stages
-        return np.hstack([parts.reshape(len(at), -1), end])
+        return np.hstack([parts.reshape(len(at), stages * parts.shape[-1]), end])
 
     origin = points.copy()
     origin[..., :count] = np.where(numeric.integer, points[..., :count], numeric.origin)

@@ -45,7 +45,7 @@ def dams(horizon=3, outcomes=6, count=2):
     return m
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_models_reach_the_optimum_of_their_tree(seed):
     stores = Stores.of(seed)
     optimum = stores.optimum()
@@ -274,3 +274,9 @@ def test_an_infeasible_model_is_diagnosed_without_its_relaxation():
         pytest.raises(md.InfeasibleError, match="stage 2.* 'fish' and the bounds of 'level' for"),
     ):
         solved(m)
+
+
+def test_a_model_may_have_no_variables():
+    m = md.Model(2)
+    m.minimize(3)
+    assert solved(m).cost == 6

@@ -19,9 +19,9 @@ from polynomials import Array, Indices
 
 HELD = 64  # rows of cuts that an LP starts with; each slows a solve, and each one missing adds one
 VIOLATION = 1e-10  # of its terms, from which a cut that is not held joins the LP
-BUNCHING = 3  # tries of a basis on the rest of a batch, beyond one for each solve that they save
+BUNCHING = 4  # solves' worth of time that a batch may lose by trying its bases on the rest
 BUNCH = 64  # the next solves, on which it is tried
-DENSE = 20_000  # rows × columns up to which such a try takes about as long as a solve
+DENSE = 20_000  # rows × columns up to which such a try takes about as long as two solves
 FITS = 1e-10  # of a unit: less than HiGHS's own tolerance
 LAST_DIGITS = 1e-8  # of a state: it may have missed the feasible ones by that much
 EASED = 1e-8  # of a row's unit, by which it is eased when there is no solution and no proof of that
@@ -62,7 +62,7 @@ def solve_batch(
         if point is not None and credit > 0 and count - i > BUNCHING:
             others = np.flatnonzero(sources < 0)[:BUNCH]
             fits, moved = loaded.bunched(point, lower[i], lower[others], upper[others])
-            others, credit = others[fits], credit + int(fits.sum()) - 1
+            others, credit = others[fits], credit + int(fits.sum()) - 2
             solved[others], points[others], sources[others] = True, moved[fits], len(duals)
         elif point is None and not _clear(loaded.planes([multipliers])[0] * parameters[i]):
             errors = lp.row_sums(lp.entries.radius * lp.box.magnitude[lp.columns])

@@ -94,8 +94,11 @@ def _improve(run: Run[SimplexSolver], passes: Passes, iteration: int) -> bool:
     """
     random = bool(run.model.noises) or any(np.ptp(law.support) for law in run.laws)
     width = min(1 + iteration // 4, WIDEST) if random else 1
+    breadth = PATHS * width if random else 2
+    if run.graph.cyclic:  # whose paths are long, and meet each stage many times
+        width, breadth = 1, min(breadth, PATHS // 2)
     for _ in range((1 + iteration // 2) // width or 1):
-        paths = passes.forward(PATHS * width if random else 2, path_length(run.graph))
+        paths = passes.forward(breadth, path_length(run.graph))
         gain = passes.backward(paths, SAMPLED)
         run.update_bound()
         if gain <= SETTLED * run.allowed:
