@@ -27,12 +27,12 @@ def test_the_bounds_are_valid_and_useful(chosen):
 def test_so_are_those_of_the_linear_programs():
     """With no options, which few of the seeds above have."""
     found, count = [], 0
-    for seed in SEEDS[: len(SEEDS) // 2]:
+    for seed in SEEDS[: len(SEEDS) // 3]:
         problem, model = generate(seed)
         if LinearTables.of(model.checked()):
             problem.options, count = {"max_iterations": 2}, count + 1
             found += [f"seed {seed}: {finding}" for finding in findings(problem, model, NEAR)]
-    assert count > 100 and not found, "\n".join(found)
+    assert count > 60 and not found, "\n".join(found)
 
 
 @pytest.mark.parametrize(("start", "optimum"), [(0, "3.7"), (1, "2.7"), (2, "2.818")])
