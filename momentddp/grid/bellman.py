@@ -74,7 +74,7 @@ class Bellman:
         laws = [noise.laws[t] for noise in noises]
         key = noises, t if self.graph.cyclic else t % self.graph.regimes
         if key not in self._outcomes or self._outcomes[key][0] != laws:
-            self._outcomes[key] = laws, self.resolution.outcomes(noises, t)
+            self._outcomes[key] = laws, self.resolution.outcomes(noises, t, bool(self.graph.risks))
         return self._outcomes[key][1]
 
     def sites(self, points: Array) -> Sites:

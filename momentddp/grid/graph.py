@@ -49,7 +49,8 @@ def outcomes(graph: PolicyGraph, node: int, backups: Backups) -> tuple[Array, Ar
 
 def value(graph: PolicyGraph, node: int, backups: Backups) -> Array:
     if not graph.risks:
-        return sum(chance * backups[n].losses[:, 0] for n, chance in graph.subproblems(node))
+        means = (chance * backups[n].losses[:, 0] for n, chance in graph.subproblems(node))
+        return np.asarray(sum(means))
     return graph.risk(node).of(*outcomes(graph, node, backups))
 
 

@@ -116,8 +116,9 @@ def _evaluated(cycle: Cycle, sweep: Sweep, values: Array, residual: Array) -> Ar
         if not graph.risks:
             break
         swept, derivative = cycle.follow(sweep, values)
-        left = swept + rounding - values
-        if np.ptp(left) <= RISK_FORCING * np.ptp(residual):
+        before, left = left, swept + rounding - values
+        # With several closed classes of states, a residual stays whatever the values.
+        if min(np.ptp(left), np.ptp(left - before)) <= RISK_FORCING * np.ptp(residual):
             break
     return values
 

@@ -23,7 +23,7 @@ MAX_NOISE_POINTS = 500
 HALVINGS, MAX_HALVINGS = 16, 24
 ROUGH_POINTS = 24
 MAX_NODES = 2**31  # the search indexes with 32 bits
-END_WEIGHT = 1e-30  # of a continuous law's ends: nothing to a mean, and enough for the worst case
+END_CHANCE = 1e-30  # of a continuous law's ends under risk, so that the worst case sees them
 SEARCHES = 10  # what an infinite horizon is assumed to need
 
 
@@ -70,9 +70,9 @@ class Resolution:
         points = {"states": self.states, "controls": self.controls, "noise": self.noise}
         return {**points, "refine": self.halvings}
 
-    def outcomes(self, noises: Sequence[Noise], t: int) -> tuple[Array, Array]:
+    def outcomes(self, noises: Sequence[Noise], t: int, averse: bool) -> tuple[Array, Array]:
         """The joint outcomes at stage t, as (outcomes, symbols), and their probabilities."""
-        rules = [_rule(n.laws[t], self.noise.get(n.symbols[0].name, 0)) for n in noises]
+        rules = [_rule(n.laws[t], self.noise.get(n.symbols[0].name, 0), averse) for n in noises]
         values = cartesian([values.reshape(len(values), -1) for values, _ in rules])
         return values, cartesian([chances[:, None] for _, chances in rules]).prod(axis=1)
 
@@ -87,12 +87,12 @@ class Resolution:
         )
 
 
-def _rule(law: Law, count: int) -> tuple[Array, Array]:
-    """A Gauss rule, and the law's ends: constraints must hold there too."""
+def _rule(law: Law, count: int, averse: bool) -> tuple[Array, Array]:
+    """A Gauss rule, and the law's ends with no weight: constraints must hold there too."""
     values, chances = law.quadrature(count)
     if isinstance(law, Discrete):
         return values, chances
-    return np.append(values, law.support), np.append(chances, [END_WEIGHT] * 2)
+    return np.append(values, law.support), np.append(chances, [END_CHANCE * averse] * 2)
 
 
 def resolve(stage: GridStage, states: Any, controls: Any, noise: Any, refine: Any) -> Resolution:
