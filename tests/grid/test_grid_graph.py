@@ -40,6 +40,22 @@ def test_the_endless_dam(risk, optimum, method):
     assert result.cost == pytest.approx(optimum, rel=2e-6)
 
 
+def test_the_certified_bound_of_a_nonconvex_model_with_all_three():
+    m = md.Model(None, discount=0.5, period=2)
+    x, u = m.state("x", 0, 1, initial=0.5), m.control("u", 0, 1)
+    m.regime("cold", [[0.8, 0.2], [0.4, 0.6]], initial=0)
+    laws = md.ByRegime([md.Discrete([0.1, 0.4]), md.Discrete([0.4, 0.9], [0.7, 0.3])])
+    need, price = m.noise("need", laws, observed=True), m.parameter("price", [2, 3])
+    m.dynamics(x, u)
+    cost = price * u * (1.1 - u) + 2 * (x - need) ** 2 - 2 * x * u * need
+    m.minimize(cost, risk=md.AVaR(0.3, 0.5))
+    result, grid = md.solve(m), md.solve_grid(m, tol=1e-9)
+    assert grid.cost * (1 - 2e-4) < result.bound < grid.cost + 1e-8
+    # Every move goes to a node, so that the grid's values there are those of a true policy.
+    at = {"x": grid.axes["x"], "cold": [[0], [1]]}
+    assert all((result.value(t, at) < grid.value(t, at) + 1e-8).all() for t in (0, 1))
+
+
 def avar(measure, chances, losses):
     """Rockafellar and Uryasev: the least z + E (loss - z)+ / tail, which is met at an outcome."""
     losses, chances = np.ravel(losses)[np.ravel(chances) > 0], chances[chances > 0]

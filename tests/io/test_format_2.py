@@ -14,7 +14,7 @@ import momentddp as md
 from momentddp.io import archive, models
 
 FOLDER = Path(__file__).with_name("format_2")
-SOLVERS = {"ddp": md.solve}
+SOLVERS = {"ddp": md.solve, "grid": md.solve_grid}
 
 
 def store():
