@@ -31,10 +31,11 @@ class Function(NamedTuple):
     curvature: Callable[..., Any]
     inverse: Callable[..., Any] | None = None
     domain: str = "real"  # or "positive", "non-negative" or "non-zero"
+    spelled: Callable[..., Any] | None = None  # of x and a library that lacks the function
 
 
-def _tanh(x: Any) -> Any:
-    return 1 - 2 / (iv.exp(2 * x) + 1)
+def _tanh(x: Any, library: Any = iv) -> Any:
+    return 1 - 2 / (library.exp(2 * x) + 1)
 
 
 # By the name that sympy, numpy and CasADi share.
@@ -47,6 +48,7 @@ FUNCTIONS = {
         _tanh,
         lambda x: 2 * _tanh(x) * (_tanh(x) ** 2 - 1),
         lambda y: iv.log(2 / (1 - y) - 1) / 2,
+        spelled=_tanh,
     ),
 }
 
@@ -78,9 +80,15 @@ class Curve:
     def __call__(self, x: Array) -> Array:
         """In floating point."""
         with np.errstate(all="ignore"):
-            if self.name == "power":
-                return np.power(x, sum(self.exponent) / 2)
-            return np.asarray(getattr(np, self.name)(x))
+            return np.asarray(self.applied(x, np))
+
+    def applied(self, x: Any, library: Any) -> Any:
+        """On the numbers or the expressions of some library."""
+        if self.name == "power":
+            return x ** (sum(self.exponent) / 2)
+        if self.function.spelled and not hasattr(library, self.name):
+            return self.function.spelled(x, library)
+        return getattr(library, self.name)(x)
 
     def admits(self, x: Interval, slack: Any = 0.0) -> Indices:
         """Which ranges lie in the domain. They may pass a closed end of it by `slack`."""
@@ -174,6 +182,13 @@ class Arc:
             ]
         both = rows.reshape(-1, len(middle))
         return both, self.remainders(both)
+
+    def intercepts(self, slopes: Array) -> Interval:
+        """The range of the curve less slope × x, for each slope."""
+        scaled = slopes * self.radius
+        rounding = (Interval.of(scaled) - Interval.of(slopes) * self.radius) * self._steps.hull()
+        own = self.remainders(np.c_[0 * scaled, scaled])
+        return own + rounding - Interval.of(slopes) * self.center
 
     def remainders(self, coefficients: Array) -> Interval:
         """The range of the curve less each of any polynomials."""

@@ -102,7 +102,13 @@ def clamped():
 def transcendental():
     m, x, u = store(horizon=2)
     m.minimize(sympy.exp(u))
-    return m, 2 / np.e, dict.fromkeys(set(METHODS) - {"solve", "solve_grid"}, r"exp\(u\)")
+    return m, 2 / np.e, {"solve_hierarchy": r"exp\(u\)"}
+
+
+def unknown_function():
+    m, x, u = store(horizon=2)
+    m.minimize(sympy.sinh(u))
+    return m, -2 * np.sinh(1), dict.fromkeys(set(METHODS) - {"solve_grid"}, r"sinh\(u\)")
 
 
 def noisy():
@@ -168,7 +174,7 @@ def by_stage():
     "case",
     [
         *(trader, convex_kinks, fixed_charge, squares, concave_kink, bilinear, unreachable_jump),
-        *(clamped, transcendental, noisy, random_start, endless),
+        *(clamped, transcendental, unknown_function, noisy, random_start, endless),
         *(periodic, regimes, averse, by_stage),
     ],
 )

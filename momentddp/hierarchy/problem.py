@@ -145,7 +145,10 @@ def joined(head: LevelProblem, tail: LevelProblem, discount: float) -> LevelProb
         matrix=sparse.vstack([left, right], format="csr"),
         row_lower=np.append(a.row_lower, b.row_lower),
         row_upper=np.append(a.row_upper, b.row_upper),
-        **{n: both(getattr(a, n), getattr(b, n)) for n in ("lower", "upper", "integer", "stage")},
+        lower=both(a.lower, b.lower),
+        upper=both(a.upper, b.upper),
+        integer=both(a.integer, b.integer),
+        stage=both(a.stage, b.stage),
     )
     return LevelProblem(
         program,

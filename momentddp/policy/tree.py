@@ -16,9 +16,8 @@ import numpy as np
 
 from momentddp.reductions.numeric import TIE
 from momentddp.reductions.table import Table
-from momentddp.solvers.ipopt import LocalSolver
+from momentddp.solvers.ipopt import LocalSolver, guarded_call
 from polynomials import Array, Basis, Indices
-from polynomials.curves import FUNCTIONS
 
 IPOPT = {
     "tol": 1e-10,
@@ -31,7 +30,6 @@ IPOPT = {
     "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
 }
-EDGE = 1e-30  # the nearest that an argument comes to a pole, so that all values are finite
 
 
 @dataclass(frozen=True)
@@ -212,7 +210,7 @@ class Tree:
 
         for kink, pieces in zip(table.kinks, table.pieces, strict=True):
             if kink.function:
-                point.append(_call(kink.function, *(value(piece.value) for piece in pieces)))
+                point.append(guarded_call(kink.function, *(value(piece.value) for piece in pieces)))
                 continue
             use, total, free = Use(kink.shape == "cases"), 0, 1
             for piece in pieces:
@@ -267,17 +265,6 @@ def _uncertain(table: Table, first_noise: int, hidden: Indices) -> Indices:
     ]
     holds = np.asarray(table.exponents[:, columns].any(axis=1))[table.places[1]]
     return np.bincount(table.places[0], holds, len(table.names)) > 0
-
-
-def _call(name: str, argument: Any, exponent: Any = None) -> Any:
-    """A function, held at the edge of its domain: samples and IPOPT's steps may lie beyond it."""
-    if exponent is None:
-        positive = FUNCTIONS[name].domain == "positive"
-        return getattr(casadi, name)(casadi.fmax(argument, EDGE) if positive else argument)
-    whole = exponent == casadi.floor(exponent)
-    inside = casadi.if_else(whole, casadi.fabs(argument), argument) > EDGE
-    power = casadi.constpow(casadi.if_else(inside, argument, EDGE), exponent)
-    return casadi.if_else(casadi.logic_or(inside, exponent <= 0), power, 0)
 
 
 def _term(exponent: Indices, point: list[Any], chebyshev: bool) -> Any:

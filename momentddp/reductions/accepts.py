@@ -18,11 +18,6 @@ REMEDIES = {
         "Min, Max and Piecewise. Write the term with those, fit a polynomial, or use solve_grid, "
         "which takes any expression."
     ),
-    "program": (
-        "This method takes polynomials, and Abs, Min, Max and Piecewise of them. Fit a "
-        "polynomial, tie a new control to the term by an equality (for 1/x: Eq(v*x, 1)), "
-        "or use solve or solve_grid."
-    ),
     "linear": (
         "solve_hierarchy takes linear models, with convex uses of Abs, Max and Min, and convex "
         "squares in the cost. Linearise it, or use solve, solve_split or solve_grid."
@@ -94,7 +89,7 @@ class UnfitTerm(ModelError):
 
     def __init__(
         self,
-        form: Literal["polynomial", "program", "linear"],
+        form: Literal["polynomial", "linear"],
         term: sympy.Expr,
         where: str,
         fault: str,

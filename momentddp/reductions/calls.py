@@ -22,6 +22,7 @@ from polynomials import Array, Ball, Interval
 from polynomials.curves import Curve
 
 ROUNDING = 1e-11  # the share of its size by which a root's argument may seem to pass zero
+LARGEST = 1e30  # value of a call, whose powers must not overflow
 
 
 class OutsideDomain(ModelError):
@@ -35,7 +36,7 @@ class OutsideDomain(ModelError):
         else:
             fault = "it must not vanish" if domain == "non-zero" else f"it must be {domain}"
         return OutsideDomain(
-            f"In the term {kink.term!s:.200} in {place(kink.symbol, rows)}, {argument!s:.200} may "
+            f"In the term {kink.term!s:.200} in {_place(kink.symbol, rows)}, {argument!s:.200} may "
             f"range over [{values.lower + 0.0:.6g}, {values.upper + 0.0:.6g}], but {fault}. "
             "Narrow the bounds of its variables, add a constraint on it, or clamp it with Max."
         )
@@ -47,9 +48,9 @@ def written_argument(kink: Kink) -> sympy.Expr:
     return kink.term.args[0]
 
 
-def place(symbol: sympy.Symbol, rows: Sequence[ModelRow]) -> str:
+def _place(symbol: sympy.Symbol, rows: Sequence[ModelRow]) -> str:
     row = next((row for row in rows if row.expression.has(symbol)), rows[0])
-    return row.name if row.defines is None else place(row.defines, rows)
+    return row.name if row.defines is None else _place(row.defines, rows)
 
 
 def power_curve(kink: Kink, exponent: Ball) -> Curve:

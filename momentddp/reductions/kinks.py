@@ -87,6 +87,10 @@ class Kink:
     shape: str
     function: str = ""
 
+    def among(self, values: Interval) -> Interval:
+        """The range of a choice, given those of its pieces along the first axis."""
+        return {"max": values.max, "min": values.min, "cases": values.hull}[self.shape]()
+
 
 def lift_kinks(
     expressions: Iterable[sympy.Expr], variables: Set[sympy.Symbol], calls: bool = False

@@ -9,37 +9,36 @@ from typing import Any
 import numpy as np
 
 from momentddp.model import Model
-from momentddp.reductions.accepts import UnfitTerm
-from momentddp.reductions.calls import place
 from momentddp.reductions.kinks import Kink
 from momentddp.reductions.program.form import DOMINANCE, unit
 from momentddp.reductions.rows import nonconvex_kinks
+from momentddp.reductions.stages.domains import guarded_arguments
 from momentddp.reductions.table import Table, tabulate
 from polynomials import Array, Indices, Interval, terms
+from polynomials.curves import Curve
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """A `Table` in the variables z = (v - anchor) / radius. Integers keep their unit."""
+    """A `Table` in the variables z = (v - anchor) / radius. Integers and calls keep their unit.
+
+    At every feasible point, the calls' arguments lie in `guarded`, which is inside their domains.
+    """
 
     table: Table
     radius: Array
+    guarded: Interval  # (stages, kinks)
 
     @staticmethod
     def of(table: Table, shared: Array | None = None) -> Scaled:
         """`shared` gives the radii of the first variables."""
-        for kink in table.kinks:
-            if kink.function:
-                raise UnfitTerm(
-                    "program", kink.term, place(kink.symbol, table.rows), "is not a polynomial"
-                )
         degree = max(2, table.exponents.sum(axis=1).max(initial=0))
         reach = np.maximum(-table.lower, table.upper).max(axis=0)
         radius = unit(_working_reach(table, reach), 1e4 ** (1 / degree))
-        radius[table.integer] = 1
+        radius[table.integer] = radius[len(radius) - len(table.kinks) :][table.calls] = 1
         if shared is not None:
             radius[: len(shared)] = shared
-        return Scaled(table, radius)
+        return Scaled(table, radius, guarded_arguments(table))
 
     @cached_property
     def entries(self) -> Array:
@@ -86,11 +85,35 @@ class Scaled:
         box = Interval(table.lower[stages] / self.radius, table.upper[stages] / self.radius)
         box = box.with_entry((..., slice(states.lower.shape[-1])), states)
         for i, (kink, pieces) in enumerate(zip(table.kinks, table.pieces, strict=True)):
-            values = Interval.join([self._range(p.value, stages, box) for p in pieces], np.stack)
-            value = {"max": values.max, "min": values.min, "cases": values.hull}[kink.shape]()
+            if kink.function:
+                value = self._image(i, stages, self.argument(i, stages, box))
+            else:
+                ranges = [self._range(piece.value, stages, box) for piece in pieces]
+                value = kink.among(Interval.join(ranges, np.stack))
             column = self.first_kink + i
             box = box.with_entry((..., column), value * (1 / self.radius[column]))
         return box
+
+    def argument(self, kink: int, stages: Any, box: Interval) -> Interval:
+        """The range of a call's argument on the variables' box, within its domain."""
+        values = self._range(self.table.pieces[kink][0].value, stages, box)
+        guarded = self.guarded[stages, kink]
+        return Interval(*np.clip([values.lower, values.upper], guarded.lower, guarded.upper))
+
+    def curves(self, kink: int, stages: Any) -> dict[Curve, Indices]:
+        """The functions that a call has at some stages, each with a mask of its stages."""
+        curves, which = self._curves[kink]
+        return {curves[i]: which[stages] == i for i in np.unique(which[stages]).tolist()}
+
+    @cached_property
+    def _curves(self) -> dict[int, tuple[list[Curve], Indices]]:
+        return {k: self.table.curves(k) for k in np.flatnonzero(self.table.calls).tolist()}
+
+    def _image(self, kink: int, stages: Any, arguments: Interval) -> Interval:
+        values = Interval.of(np.zeros(np.shape(arguments.lower)))
+        for curve, own in self.curves(kink, stages).items():
+            values = values.with_entry(own, curve.image(arguments[own]))
+        return values
 
     def next_states(self, stage: int, states: Interval) -> Interval:
         """Where the states can be a stage later, before their bounds are imposed."""

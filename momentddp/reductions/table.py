@@ -70,6 +70,13 @@ class Table:
         exponent = system[self.pieces[kink][1].value].coefficients
         return power_curve(self.kinks[kink], exponent[0] if len(exponent.mid) else Ball.of(0.0))
 
+    def curves(self, kink: int) -> tuple[list[Curve], Indices]:
+        """A call's distinct functions, and which of them each stage has."""
+        own = np.isin(self.places[0], [piece.value for piece in self.pieces[kink][1:]])
+        exponents = np.c_[self.entries[:, own], self.errors[:, own], np.zeros(len(self.entries))]
+        _, first, which = np.unique(exponents, axis=0, return_index=True, return_inverse=True)
+        return [self.curve(kink, self.enclosure(stage)) for stage in first], which.ravel()
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(row.name for row in self.rows)

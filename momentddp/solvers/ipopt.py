@@ -15,6 +15,7 @@ import threadpoolctl
 from momentddp.reductions.program.form import Program
 from momentddp.solvers.status import CtrlC, ProgramSolution, Status
 from polynomials import Array, Indices
+from polynomials.curves import FUNCTIONS
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
 COMMON = {"print_level": 0, "sb": "yes", "bound_relax_factor": 1e-10}
@@ -32,6 +33,7 @@ STATUSES: dict[str, Status] = {
     "Insufficient_Memory": "memory_limit",
 }
 FEASIBILITY = 1e-6
+EDGE = 1e-30  # the nearest that an argument comes to a pole, so that all values are finite
 
 Box = tuple[Array, Array]
 
@@ -158,12 +160,26 @@ def _columns(program: Program, x: Any, free: Indices, values: Array) -> Any:
     """Every column as a function of the free ones, in a few vector operations."""
     columns = casadi.MX(casadi.DM(values))
     columns[free.tolist()] = x
+    for curve, w, a in program.calls:
+        exponent = sum(curve.exponent) / 2 if curve.name == "power" else None
+        columns[w.tolist()] = guarded_call(curve.name, columns[a.tolist()], exponent)
     for power in np.unique(program.powers[:, 2]).tolist():
         w, a, _ = program.powers[program.powers[:, 2] == power].T.tolist()
         columns[w] = columns[a] ** power
     for w, a, b in (group.T.tolist() for group in program.layers()):
         columns[w] = columns[a] * columns[b]
     return columns
+
+
+def guarded_call(name: str, argument: Any, exponent: Any = None) -> Any:
+    """A function, held at the edge of its domain: samples and IPOPT's steps may lie beyond it."""
+    if exponent is None:
+        positive = FUNCTIONS[name].domain == "positive"
+        return getattr(casadi, name)(casadi.fmax(argument, EDGE) if positive else argument)
+    whole = exponent == casadi.floor(exponent)
+    inside = casadi.fmax(argument, -argument * whole) > EDGE
+    power = casadi.constpow(casadi.if_else(inside, argument, EDGE), exponent)
+    return casadi.if_else(inside + (exponent <= 0), power, 0)
 
 
 def _presolved(program: Program) -> Program:

@@ -114,6 +114,8 @@ def _curved_integers(program: Program) -> bool:
     On such programs SCIP's presolve has been seen to cut off the optimum, or every feasible point.
     """
     factors = np.r_[program.products[:, 1:].ravel(), program.powers[:, 1]]
+    if program.calls and program.integer.any():
+        return True
     pattern = abs(program.matrix)
     shared = (pattern @ program.integer > 0) & (pattern @ program.defined > 0)
     return bool(program.integer[factors].any() or shared.any())
@@ -121,6 +123,8 @@ def _curved_integers(program: Program) -> bool:
 
 def _columns(scip: Any, program: Program) -> tuple[dict[int, Any], dict[int, Any]]:
     """SCIP's variables, and every column as an expression in them."""
+    import pyscipopt
+
     variables = {
         j: scip.addVar(
             lb=_finite(program.lower[j]),
@@ -130,6 +134,9 @@ def _columns(scip: Any, program: Program) -> tuple[dict[int, Any], dict[int, Any
         for j in np.flatnonzero(~program.defined).tolist()
     }
     columns = dict(variables)
+    for call in program.calls:
+        for w, a in zip(call.values.tolist(), call.arguments.tolist(), strict=True):
+            columns[w] = call.curve.applied(columns[a], pyscipopt)
     for w, a, k in program.powers.tolist():
         columns[w] = columns[a] ** k
     for w, a, b in program.products.tolist():

@@ -61,7 +61,7 @@ class Planner:
         """The most by which the first tail can understate the true cost of its own plan.
 
         This is the sum in the hydro paper's equation (33). It is None unless every plan of the
-        tail is feasible: no integers, and nothing nonlinear outside the cost.
+        tail is feasible: no integers, nothing nonlinear outside the cost, and only polynomials.
         """
         problem, (middle, last) = self.problem, self._ends(0)
         if self.settings.cost_to_go is not None or last < problem.horizon:
@@ -70,7 +70,7 @@ class Planner:
             return 0.0
         boxes = self._boxes(0, middle, last, problem.start)
         own = subproblem(problem.expanded, middle, last, boxes=boxes).program
-        if own.integer.any() or own.defined[own.matrix.indices].any():
+        if own.calls or own.integer.any() or own.defined[own.matrix.indices].any():
             return None
         errors = np.abs(own.cost) @ worst_errors(own, self.settings.envelopes)
         return float(problem.model.discount**middle * errors)

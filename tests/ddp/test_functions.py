@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import sympy
-from brute import distance_at_start, random_model, worst_excess
+from brute import brute_force, distance_at_start, random_model, worst_excess
 from sympy import Abs, Eq, Max, Piecewise, Rational, cos, exp, log, sin, sqrt, tanh
 
 import momentddp as md
@@ -61,6 +61,32 @@ OPTIMA = {
 @pytest.mark.parametrize("name", OPTIMA)
 def test_known_optima(name):
     assert_solved(*OPTIMA[name])
+
+
+BRANCHES_ONLY = ("listed", "guarded by a piece", "either side of a pole")
+
+
+@pytest.mark.parametrize("name", OPTIMA)
+def test_programs_take_the_same_terms(name):
+    m, optimum = OPTIMA[name]
+    if name in BRANCHES_ONLY:
+        with pytest.raises(md.ModelError, match="may range over"):
+            md.solve_direct(m, progress=False)
+        return
+    result = md.solve_direct(m, progress=False)
+    assert result.status == "converged"
+    assert [result.bound, result.cost] == pytest.approx([optimum] * 2, rel=2e-4)
+
+
+@pytest.mark.parametrize("cells", [1, 3])
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_linear_tail_bounds_the_true_model(seed, cells):
+    m = random_model(seed, ("calls",))
+    start = np.array([[m.states[0].initial.support[0]]])
+    best = brute_force(m, 0, start)[0]
+    result = md.solve_split(m, exact_stages=1, cells=cells, progress=False)
+    assert m.sense * (best - result.bound) >= -1e-6 * abs(best)
+    assert m.sense * (result.cost - result.bound) >= -1e-6 * abs(best)
 
 
 def test_a_constraint_across_variables_guards_a_root():
@@ -128,6 +154,31 @@ def test_growth_without_end():
     level = (b * np.log(b) - (1 + b) * (np.log(1 + b) - np.log(shocks).mean())) / (1 - beta)
     exact = level + b / beta * np.log(0.1)
     assert 0 <= solve(m, method="horizon").bound - exact <= 2e-3 * abs(exact)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rounding_cannot_falsify_a_bound(seed):
+    """f less its least value to 30 digits, magnified, on a range that is narrow or far out."""
+    rng, u = np.random.default_rng(seed), sympy.Symbol("u")
+    rising = [log(u), sqrt(u), -1 / u, u ** Rational(7, 10), tanh(u / 2**20), exp(u / 2**20)][
+        seed % 6
+    ]
+    lower = Rational(int(rng.choice([1, 1000, 2**19])))
+    upper = lower + Rational(1, int(rng.choice([1, 1024])))
+    m = md.Model(1)
+    own = m.control("u", float(lower), float(upper))
+    m.minimize(10**6 * (rising.subs(u, own) - Rational(str(rising.subs(u, lower).evalf(30)))))
+    size = 10**6 * abs(float(rising.subs(u, upper)))
+    assert -1e-6 * size - 1e-6 <= solve(m, method="horizon").bound <= 1e-20
+
+
+def test_regimes_and_risk():
+    """Each regime's u + w/u is least at sqrt(w), and the worse half of the regimes counts."""
+    m = md.Model(2)
+    m.regime("dear", [[0.5, 0.5], [0.5, 0.5]], initial=[1, 0])
+    u = m.control("u", 0.5, 4)
+    m.minimize(u + m.parameter("w", md.ByRegime([1, 4])) / u, risk=md.AVaR(0.5))
+    assert 6 - 1e-3 < solve(m).bound <= 6
 
 
 FEATURES = [(), ("noise",), ("integer", "noise"), ("kinks",)]

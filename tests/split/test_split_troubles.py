@@ -128,12 +128,12 @@ def test_models_that_are_refused_by_name():
     noisy, _, _ = tank()
     noisy.noise("rain", md.Uniform(0, 1), observed=True)
     curved, x, _ = tank()
-    curved.constraint(sympy.sin(x) >= 0)
+    curved.constraint(sympy.erf(x) >= 0)
     endless = md.Model(None)
     endless.minimize(0)
     for model, words in [
         (noisy, "'rain' is noise"),
-        (curved, r"sin\(level\)"),
+        (curved, r"erf\(level\)"),
         (endless, "finite horizon"),
         (tank(initial=md.Uniform(1, 2))[0], "initial={'level'"),
         (tank(outside="clamp")[0], "outside='clamp'"),

@@ -1,13 +1,16 @@
-"""Linear outer approximations of a program's products and powers."""
+"""Linear outer approximations of a program's products, powers and calls."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
-from momentddp.reductions.program.form import Draft, Program, Terms
-from polynomials import Array, Indices
+from momentddp.reductions.program.form import Call, Draft, Program, Terms
+from polynomials import Array, Indices, Interval
+from polynomials.curves import Arc, Curve
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,11 @@ def relax(program: Program, envelopes: Envelopes, first: int = 0) -> Program:
             integer=program.integer & (~late | envelopes.keep_integers),
             products=program.products[~products],
             powers=program.powers[~powers],
+            calls=_among(program.calls, ~late),
         )
     )
+    for call in _among(program.calls, late):
+        _call_lines(draft, call, envelopes)
     (w, a, b), (v, x, k) = program.products[products].T, program.powers[powers].T
     if envelopes.cells == 1:
         _mccormick(draft, w, a, b, _pressure(program)[w])
@@ -70,6 +76,49 @@ def worst_errors(program: Program, envelopes: Envelopes) -> Array:
     for w, a, b in (group.T for group in program.layers()):
         errors[w] = width[a] * width[b] / 4 + errors[a] * size[b] + errors[b] * size[a]
     return errors
+
+
+def _among(calls: tuple[Call, ...], columns: Indices) -> tuple[Call, ...]:
+    """The calls whose values are in a mask."""
+    own = ((call, columns[call.values]) for call in calls)
+    return tuple(Call(c.curve, c.values[kept], c.arguments[kept]) for c, kept in own if kept.any())
+
+
+def _call_lines(draft: Draft, call: Call, envelopes: Envelopes) -> None:
+    """In its argument's cell, f(x) - slope x lies between two intercepts."""
+    w, x = call.values, call.arguments
+    edges, chosen = np.array([draft.lower[x], draft.upper[x]]), None
+    if envelopes.cells > 1:
+        edges, chosen = _cells(draft, x, envelopes.cells)
+    lines = [_lines(call.curve, tuple(own), envelopes.tangents) for own in edges.T.tolist()]
+    slopes, least, most = (np.stack(part, axis=-1) for part in zip(*lines, strict=True))
+    if chosen is None:
+        draft.rows([(w, 1), (x, -slopes)], least[0], most[0])
+        return
+    for sign, ends in ((1, least), (-1, most)):
+        intercepts = [(binary, -sign * end) for binary, end in zip(chosen, ends, strict=True)]
+        draft.rows([(w, sign), (x, -sign * slopes), *intercepts], lower=0)
+
+
+@lru_cache(maxsize=4096)
+def _lines(curve: Curve, edges: tuple[float, ...], tangents: int) -> tuple[Array, Array, Array]:
+    """The slopes of each cell's tangents and secant; and their intercepts, as (cells, slopes)."""
+    slopes, intercepts = [], []
+    for lower, upper in pairwise(edges):
+        points = np.linspace(lower, upper, tangents)
+        step = 1e-2 * (upper - lower) / tangents  # not so short that a root's foot is vertical
+        left, right = np.r_[points - step, lower], np.r_[points + step, upper]
+        left, right = np.maximum(left, lower), np.minimum(right, upper)
+        slopes += list((curve(right) - curve(left)) / np.where(right > left, right - left, 1))
+    kept = np.where(np.abs(slopes) > 1e-9, slopes, 0)
+    for lower, upper in pairwise(edges):
+        if upper - lower > 1e-9 * abs(upper):
+            intercepts.append(Arc.of(curve, lower, upper, 2).intercepts(kept))
+        else:
+            cell = Interval(np.array([lower]), np.array([upper]))
+            intercepts.append(curve.image(cell) - cell * kept)
+    ranges = Interval.join(intercepts, np.array)
+    return kept, ranges.lower, ranges.upper
 
 
 def _mccormick(draft: Draft, w: Indices, a: Indices, b: Indices, pressure: Array) -> None:

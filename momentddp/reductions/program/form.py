@@ -4,23 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from polynomials import Array, Indices, Interval
+from polynomials.curves import Curve
 
 DOMINANCE = 1e3  # the most by which one term of a row is taken to exceed another
+
+
+class Call(NamedTuple):
+    """z[values] = curve(z[arguments]). The arguments are plain columns, bounded in its domain."""
+
+    curve: Curve
+    values: Indices
+    arguments: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     """Minimise cost·z + offset, with row_lower <= matrix z <= row_upper and lower <= z <= upper.
 
-    All that is nonlinear sits in two tables: z[w] = z[a] z[b] for each row (w, a, b) of
+    All that is nonlinear sits in `calls` and two tables: z[w] = z[a] z[b] for each row (w, a, b) of
     `products`, and z[w] = z[a]^k for each row (w, a, k) of `powers`. A factor comes before its
-    product, and has finite bounds. Without these tables, the program is an LP or a MILP.
+    product, and has finite bounds. Without all these, the program is an LP or a MILP.
     """
 
     cost: Array
@@ -34,16 +43,19 @@ class Program:
     row_upper: Array
     products: Indices
     powers: Indices
+    calls: tuple[Call, ...] = ()
 
     @property
     def linear(self) -> bool:
-        return not len(self.products) and not len(self.powers)
+        return not (len(self.products) or len(self.powers) or self.calls)
 
     @property
     def defined(self) -> Indices:
-        """Which columns are products or powers of others."""
+        """Which columns are products, powers or functions of others."""
         mask = np.zeros(len(self.cost), bool)
         mask[self.products[:, 0]] = mask[self.powers[:, 0]] = True
+        for call in self.calls:
+            mask[call.values] = True
         return mask
 
     @property
@@ -78,8 +90,10 @@ class Program:
         return groups
 
     def completed(self, values: Array) -> Array:
-        """A point moved onto its bounds and integers, with its powers and products made exact."""
+        """A point moved onto its bounds and integers, with all that is nonlinear made exact."""
         values = np.clip(np.where(self.integer, values.round(), values), self.lower, self.upper)
+        for call in self.calls:
+            values[call.values] = call.curve(values[call.arguments])
         w, a, k = self.powers.T
         values[w] = values[a] ** k
         for w, a, b in (group.T for group in self.layers()):
@@ -109,7 +123,7 @@ class Draft:
         self.cost, self.offset = base.cost.copy(), base.offset
         self.lower, self.upper = base.lower.copy(), base.upper.copy()
         self.integer, self.stage = base.integer.copy(), base.stage
-        self.products, self.powers = base.products, base.powers
+        self.products, self.powers, self.calls = base.products, base.powers, base.calls
         entries = base.matrix.tocoo()
         self._entries = [(entries.data, entries.row, entries.col)]
         self._sides = [(base.row_lower, base.row_upper)]
@@ -195,4 +209,5 @@ class Draft:
             row_upper=row_upper,
             products=self.products,
             powers=self.powers,
+            calls=self.calls,
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from momentddp.reductions.program.form import DOMINANCE, Draft, Terms
+from momentddp.reductions.program.form import DOMINANCE, Call, Draft, Terms
 from momentddp.reductions.rows import SIDES
 from momentddp.reductions.scaled import Scaled
 from polynomials import Array, Indices
@@ -25,7 +25,8 @@ class StageRows:
     ) -> None:
         self.draft, self.scaled, self.stages, self.labels = draft, scaled, stages, labels
         self.entries, count = scaled.entries[stages], states.shape[1]
-        box = scaled.box(self.stages, draft.box(states))[:, count:]
+        self.box = scaled.box(self.stages, draft.box(states))
+        box = self.box[:, count:]
         others = draft.columns(
             box.lower, box.upper, labels[:, None], integer=scaled.table.integer[count:]
         )
@@ -94,6 +95,9 @@ class StageRows:
         """A binary for each piece, except where a kink is convex as it stands."""
         scaled, table = self.scaled, self.scaled.table
         for k, (kink, pieces) in enumerate(zip(table.kinks, table.pieces, strict=True)):
+            if kink.function:
+                self._add_call(k)
+                continue
             i, side = scaled.first_kink + k, SIDES[kink.shape]
             own = [(self.variables[:, i], scaled.radius[i])]
             gaps = [self.linear(piece.value, minus=own) for piece in pieces]
@@ -111,6 +115,17 @@ class StageRows:
                     self._require(binary, *gap, -1)
                     for row, kind in piece.conditions:
                         self._add_condition(binary, row, kind, margins[kind != ">"])
+
+    def _add_call(self, kink: int) -> None:
+        """A column for its argument, of which its own column is then a function."""
+        scaled, draft = self.scaled, self.draft
+        ends = scaled.argument(kink, self.stages, self.box)
+        arguments = draft.columns(ends.lower, ends.upper, self.labels)
+        terms, constant = self.linear(scaled.table.pieces[kink][0].value, minus=[(arguments, 1.0)])
+        draft.rows(terms, -constant, -constant)
+        values = self.variables[:, scaled.first_kink + kink]
+        for curve, own in scaled.curves(kink, self.stages).items():
+            draft.calls += (Call(curve, values[own], arguments[own]),)
 
     def _add_condition(self, binary: Indices, row: int, kind: str, share: float) -> None:
         terms, constant = self.linear(row)

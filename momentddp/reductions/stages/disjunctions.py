@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from momentddp.errors import ModelError
-from momentddp.reductions.calls import OutsideDomain, written_argument
+from momentddp.reductions.calls import LARGEST, OutsideDomain, written_argument
 from momentddp.reductions.outcomes import Cell
 from momentddp.reductions.stages.domains import argument_ranges, plain_range
 from momentddp.reductions.stages.region import THIN, Link, Region, Rule
@@ -21,7 +21,6 @@ from polynomials import Array, Ball, Enclosure, Indices, Interval
 FEW_VALUES = 64  # cases that integers may make; the others are relaxed
 FEW_PIECES = 32  # cases that kinks may make; the others become variables
 MAX_DISJUNCTS = 4096
-LARGEST = 1e30  # value of a call, whose powers must not overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,7 +266,7 @@ def _with_a_call(layout: Layout, disjunct: Disjunct, weighted: bool) -> list[Dis
         draw, written = disjunct.draws[index], table.kinks[kink].pieces[0].value
         argument, curve = draw.system[table.pieces[kink][0].value], table.curve(kink, draw.system)
         ranges = argument_ranges(region, argument, draw.arguments[kink], curve)
-        if ranges is not None and all(curve.image(own).magnitude < LARGEST for own in ranges):
+        if ranges is not None:
             alike = [
                 k for i, k in found if i == index and table.kinks[k].pieces[0].value == written
             ]
