@@ -26,9 +26,7 @@ from momentddp.ddp.stopping import (
 from momentddp.reductions.unroll import nodes_of
 from polynomials import Array, Indices
 
-PATHS = (
-    16  # of a pass: more share the work of loading an LP, and fewer learn from each other sooner
-)
+PATHS = 16  # of a pass: more share the loading of an LP, fewer learn from each other sooner
 WIDEST = 12  # times that many, in the end
 SAMPLED = 3  # outcomes that are solved at each state of a pass
 THOROUGH = 64  # the same, at the states of the policy's own paths
@@ -41,25 +39,16 @@ MOST_OUTCOMES, MOST_DRAWS = 2**14, 2**13  # for which it is still refined; each 
 
 
 def sddp(run: Run[SimplexSolver], seed: int) -> Iterations:
-    """Later iterations hold more passes, so that a limit on their number suits any size."""
-    training, tables, trend = run.training, run.stage_solver.tables, Trend(run)
+    """Later iterations hold more paths, so that a limit on their number suits any size."""
+    training, trend = run.training, Trend(run)
     passes = Passes(run, np.random.default_rng([seed, len(training.history), 1]))
-    if tables.continuous.any():
-        pooled = not (tables.continuous & tables.hidden).any() and not len(tables.factors)
-        _set_cells(run, max(training.cells, FIRST_CELLS))
-        for _ in range(2 * (pooled and training.cells == FIRST_CELLS)):  # these cost no LP
-            _refine(run)
-    planned = planned_cuts(run) if tables.deterministic else []
-    _adopt(run, planned)
-    if run.graph.root not in training.visited:
-        passes.survey(SAMPLED)
-        _adopt(run, planned)  # selection may have preferred others that are as high
+    planned = _begin(run, passes)
     trials, confirming, nodes = Trials(run, seed), HYPERCUBE, FIRST_NODES
 
     for iteration in count(len(training.history)):
         training.estimate = None
-        settled = bool(planned) or _improve(run, passes, iteration)
-        planned = []
+        settled = planned or _improve(run, passes, iteration)
+        planned = False
         if not settled and (iteration + 1) % ROUTINE:
             yield Progress(np.nan)
             continue
@@ -85,6 +74,22 @@ def sddp(run: Run[SimplexSolver], seed: int) -> Iterations:
             if gain < 0.3 * gap < np.inf and gap > MARGIN * evaluation.stderr and _refine(run):
                 trend.forget()
         yield Progress(run.gap(evaluation.reported), np.nan, evaluation.reported, status)
+
+
+def _begin(run: Run[SimplexSolver], passes: Passes) -> bool:
+    """The cells of the noise, and the first cuts. Returns whether an optimal plan is known."""
+    training, tables = run.training, run.stage_solver.tables
+    if tables.continuous.any() and training.cells < FIRST_CELLS:
+        _set_cells(run, FIRST_CELLS)
+        pooled = not (tables.continuous & tables.hidden).any() and not len(tables.factors)
+        if pooled and _refine(run):  # such cells cost no LP
+            _refine(run)
+    planned = planned_cuts(run) if tables.deterministic else []
+    _adopt(run, planned)
+    if run.graph.root not in training.visited:
+        passes.survey(SAMPLED)
+        _adopt(run, planned)  # selection may have preferred others that are as high
+    return bool(planned)
 
 
 def _improve(run: Run[SimplexSolver], passes: Passes, iteration: int) -> bool:
