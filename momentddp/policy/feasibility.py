@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import sympy
@@ -91,10 +92,11 @@ def _landed(numeric: Numeric, wanted: Array, values: Array, share: float) -> Arr
     landed = np.where(numeric.unbounded, wanted, np.clip(wanted, lower, upper))
     landed = np.where(numeric.integer[: len(states)], np.round(landed), landed)
     left = np.abs(landed - numeric.origin[: len(states)])
+    point = cache(partial(_point, numeric, values))
     for i in _columns((left > 0) & (left < 1e-3 * (upper - lower))):  # the rest cannot have
         own = share if states[i].symbol in numeric.constrained else EXACT
         move = numeric.model.transitions[states[i].symbol]
-        cancelled = left[..., i] <= _tolerance(numeric, move, values, own)
+        cancelled = left[..., i] <= _tolerance(move, point(own))
         landed[..., i] = np.where(cancelled, numeric.origin[i], landed[..., i])
     return landed
 
@@ -112,27 +114,28 @@ def _beyond_tolerance(
     if not len(missed):
         return misses
     rounding_alone = np.ones(amounts.shape[:-1], bool)
+    point = cache(partial(_point, numeric, values))
     for j in missed:
-        forgiven = amounts[..., j] <= _tolerance(numeric, rows[j], values, share)
+        forgiven = amounts[..., j] <= _tolerance(rows[j], point(share))
         misses[..., j] = np.where(forgiven, 0, amounts[..., j])
         if numeric.jumps:
-            rounding_alone &= amounts[..., j] <= _tolerance(numeric, rows[j], values, EXACT)
+            rounding_alone &= amounts[..., j] <= _tolerance(rows[j], point(EXACT))
     for at in (values, side_by_side(ahead, values[..., ahead.shape[-1] :])):
         for jump in numeric.jumps:
             with np.errstate(all="ignore"):
                 distance, tie = np.abs(
                     np.broadcast_arrays(*propagate(jump, _point(numeric, at, TIE)))
                 )
-            band = np.where(rounding_alone, 0, _tolerance(numeric, jump, at, share))
+            band = np.where(rounding_alone, 0, _tolerance(jump, _point(numeric, at, share)))
             near = distance <= np.maximum(band, 2 * amounts.max(axis=-1))
             crossed = near & (distance > tie)
             misses = np.where(crossed[..., None], amounts, misses)
     return misses
 
 
-def _tolerance(numeric: Numeric, expression: sympy.Expr, values: Array, share: float) -> Array:
+def _tolerance(expression: sympy.Expr, point: Point) -> Array:
     with np.errstate(all="ignore"):
-        return propagate(expression, _point(numeric, values, share))[1]
+        return propagate(expression, point)[1]
 
 
 def _point(numeric: Numeric, values: Array, share: float) -> Point:
@@ -140,7 +143,8 @@ def _point(numeric: Numeric, values: Array, share: float) -> Point:
     count = len(numeric.integer)
     errors = DATA * np.abs(values) * (values != np.round(values))
     errors[..., :count] += share * ~numeric.integer * np.abs(values[..., :count] - numeric.origin)
-    return {s: (values[..., i], errors[..., i]) for i, s in enumerate(numeric.model.symbols)}
+    columns = zip(np.moveaxis(values, -1, 0), np.moveaxis(errors, -1, 0), strict=True)
+    return dict(zip(numeric.model.symbols, columns, strict=True))
 
 
 def _columns(mask: Array) -> Array:

@@ -114,7 +114,10 @@ def vectorised(
         values = np.empty((*points.shape[:-1], len(expressions)))
         with np.errstate(all="ignore"):
             for i, column in enumerate(function(*np.moveaxis(points, -1, 0))):
-                values[..., i] = np.where(np.imag(column), np.nan, np.real(column))
+                real = isinstance(column, float)  # as for most single points
+                values[..., i] = (
+                    column if real else np.where(np.imag(column), np.nan, np.real(column))
+                )
         return values
 
     return evaluate
@@ -292,7 +295,9 @@ class Numeric:
 
 def side_by_side(*parts: Array) -> Array:
     arrays = [np.asarray(part, dtype=float) for part in parts]
-    shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    if len(shapes := {array.shape[:-1] for array in arrays}) == 1:
+        return np.concatenate(arrays, axis=-1)
+    shape = np.broadcast_shapes(*shapes)
     return np.concatenate([np.broadcast_to(a, (*shape, a.shape[-1])) for a in arrays], axis=-1)
 
 
