@@ -26,12 +26,14 @@ from momentddp.ddp.resuming import carried_over, earlier_result, reprove
 from momentddp.ddp.run import Infeasible, Iterations, Run
 from momentddp.ddp.sampled import sampled_ddp
 from momentddp.ddp.stage_solver import StageSolver
+from momentddp.ddp.tabulated import tabulable
 from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.ddp.wording import verdict
 from momentddp.errors import ModelError, OutOfTime
 from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.reductions.accepts import Accepts
+from momentddp.reductions.lifting import lifted
 from momentddp.reductions.stages import Compiler, Stage
 from momentddp.reductions.unroll import unrolled
 from momentddp.relaxation import Degrees, Relaxation, choose_degrees
@@ -129,14 +131,20 @@ def solve(
         return result
 
     def degrees_of(compiler: Compiler, stages: list[Stage]) -> Degrees:
-        return choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
+        found = choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
+        return replace(found, lifted=compiler.model is not model)
 
     # Any option that only a relaxation has asks for one, and so do cuts that came from one.
     relaxed = (order, cut_degree, sparse, solver_tol) != (None,) * 4 or options.span > 1
     relaxed |= (method, solver, cone) != ("auto", "auto", "sos")
-    cells = 1
+    cells, escalates, compiled = (
+        1,
+        (order, cut_degree, sparse, span) == (None, None, None, 1),
+        model,
+    )
     if earlier and (earlier._options.solver != HIGHS or not earlier._training.enclosed):
         relaxed, cells = True, earlier._training.cells
+        compiled = earlier._degrees.lifted and lifted(model) or model
         sparse = earlier.sparse if sparse is None else sparse
         if order is None and cut_degree is None:
             order, cut_degree = earlier.order, earlier.cut_degree
@@ -149,19 +157,21 @@ def solve(
                 linear = Run(model, lps, training, options, deadline, executor)
                 return driven(linear, sddp(linear, seed))
 
-            compiler = fitting_compiler(model, degrees_of, conic, whole=method != "moment")
+            compiler = fitting_compiler(compiled, degrees_of, conic, whole=method != "moment")
             if (stages := compiler.stages(cells)) is None:
                 raise Infeasible
             degrees = degrees_of(compiler, stages)
             stage, whole = sizes(degrees, stages)
             conic = replace(conic, large=whole.solver(conic) == "schur")
-            held = stage if method == "moment" else whole
+            listed = method == "auto" and tabulable(compiler, stages, degrees)
+            held = stage if method == "moment" or listed else whole
             refuse_unless_it_fits(degrees, stage, held, conic)
             relaxation = Relaxation(compiler, stages, degrees, options.convex_cuts)
             log.relaxation(relaxation, options, sparse, stage, held, conic)
             check_start(relaxation)
 
-            sdps = MomentSolver(relaxation, conic, options.span, adapts=solver_tol is None)
+            sdps = MomentSolver(relaxation, conic, options.span, solver_tol is None, model)
+            sdps.escalates = escalates and (solver_tol, cone) == (None, "sos")
             training = _training(sdps, earlier)
             training.cells = cells
             for split in training.splits:

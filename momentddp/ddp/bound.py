@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy
 
-from momentddp.model import Continuous, Discrete, Law
+from momentddp.model import Continuous, Discrete, Law, Model
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, Ball, terms
 from polynomials.interval import COMPUTED_ULPS
@@ -54,6 +55,28 @@ def certified_mean(value: CostToGo, laws: Sequence[Law], split: bool = True) -> 
     reach = np.maximum([axis.reach for axis in axes], 1)  # a start may pass its bounds by a hair
     errors *= np.prod((reach + np.sqrt(reach**2 - 1)) ** value.basis.exponents, axis=1)
     return float(settled + worth.sum() - (np.abs(value.cuts) @ errors).max())
+
+
+def costs_whole_numbers(model: Model) -> bool:
+    """Whether every path's total is an integer, so that a bound on the least may be rounded up."""
+    whole = {variable.symbol for variable in model.variables if variable.integer}
+    whole |= {p.symbol for p in model.parameters if _small_integers(p.values)}
+
+    def is_whole(term: sympy.Basic) -> bool:
+        if isinstance(term, sympy.Float):
+            return _small_integers(np.array(float(term))) and term == sympy.Float(float(term))
+        if isinstance(term, sympy.Pow):
+            return isinstance(term.exp, sympy.Integer) and term.exp > 0 and is_whole(term.base)
+        if isinstance(term, sympy.Add | sympy.Mul | sympy.Abs | sympy.Max | sympy.Min):
+            return all(map(is_whole, term.args))
+        return isinstance(term, sympy.Integer) or term in whole
+
+    return model.discount == 1 and is_whole(model.stage_cost) and is_whole(model.terminal_cost)
+
+
+def _small_integers(values: Array) -> bool:
+    """Whether they stand for themselves, and not for all that rounds to them."""
+    return bool(np.all((values == np.round(values)) & (np.abs(values) <= 2**20)))
 
 
 def excludes(violation: CostToGo, laws: Sequence[Law]) -> bool:

@@ -68,6 +68,7 @@ def explain(
     If `given`, that point is the user's, and need not be one of the law's.
     """
     laws = [state.initial for state in model.states]
+    degrees = None if degrees and degrees.lifted else degrees
     if start is not None:
         laws = [Discrete([value]) for value in start]
 

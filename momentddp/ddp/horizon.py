@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentddp.ddp.atoms import mean_decisions
 from momentddp.ddp.diagnosis import check_feasible
 from momentddp.ddp.moment_solver import MomentSolver
 from momentddp.ddp.run import Iterations, Progress, Run
 from momentddp.ddp.stage_solver import averaged
 from momentddp.ddp.stopping import measure
 from momentddp.model.risk import NEUTRAL
+from momentddp.reductions.accepts import without_chance
 from momentddp.relaxation import MomentSDP
 from momentddp.relaxation.ring import DiscountedRing
 from momentddp.relaxation.sos_program import certified_cuts
@@ -73,6 +75,8 @@ def _solve(run: Run[MomentSolver], sdp: MomentSDP) -> tuple[float, float]:
             training.add_cut(
                 node, averaged(np.array(chances), own, rounding, NEUTRAL, sdp.incoming)
             )
+    if run.options.method == "auto" and without_chance(run.model):
+        run.means = mean_decisions(run.model, sdp, solution)
     for node, moments in sdp.entering(solution).items():
         training.moments[node] = moments
     last = [linking for linking in sdp.linkings if graph.is_last(linking.node)]

@@ -53,7 +53,7 @@ def minimizers(run: Run[MomentSolver], stage: int, at: Any) -> pd.DataFrame:
     found: list[Decision] = []
     for sdp, solution in _relaxations(run, stage, state, noise):
         least = float(certified_cuts(sdp, solution)[stage] @ sdp.incoming)
-        points, flat = candidates(sdp, solution)
+        points, flat = candidates(model, sdp, solution)
         polished = [policy.polish(stage, state, noise, point) for point in points]
         found = [d for d in polished if _attains(run, stage, state, noise, d, least)]
         if flat and len(found) == len(polished):
@@ -127,7 +127,11 @@ def _relaxations(
     run: Run[MomentSolver], stage: int, state: Array, noise: Array
 ) -> Iterator[tuple[MomentSDP, Solution]]:
     """The stage with its state and observed noise fixed, at rising orders."""
-    model, degrees, seen = copy.copy(run.model), run.stage_solver.relaxation.degrees, iter(noise)
+    model, degrees, seen = (
+        copy.copy(run.stage_solver.relaxation.model),
+        run.stage_solver.relaxation.degrees,
+        iter(noise),
+    )
     laws = []
     for each in model.noises:
         values = tuple(next(seen) for _ in each.symbols)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,12 +12,13 @@ import numpy as np
 
 from momentddp.ddp.bound import excludes
 from momentddp.ddp.stage_solver import Budget
-from momentddp.errors import OutOfTime, SolverError
-from momentddp.model import Discrete
+from momentddp.errors import SolverError
+from momentddp.model import Discrete, Model
 from momentddp.parallel import spread
 from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.plant import Plant
 from momentddp.reductions.numeric import Numeric
+from momentddp.reductions.stages import Compiler
 from momentddp.relaxation import MomentSDP, Relaxation
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.sos_program import certified_cuts
@@ -28,6 +28,7 @@ from momentddp.solvers.choice import Answer
 from polynomials import Array
 
 TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
+MANY = 300  # solves, by which Clarabel has taken as long as our kernels take to load
 KEPT = 2e6  # nonzeros of the SDPs that are kept, since a forward pass meets the backward one's cuts
 
 
@@ -69,26 +70,39 @@ class MomentSolution:
 
 
 class MomentSolver:
-    """If it `adapts`, the conic solver's tolerance follows the accuracy that the run needs."""
+    """If it `adapts`, the conic solver's tolerance follows the accuracy that the run needs.
+
+    The policy acts on `model`, which a lifted relaxation does not hold.
+    """
 
     def __init__(
-        self, relaxation: Relaxation, conic: Solver, span: int = 1, adapts: bool = True
+        self,
+        relaxation: Relaxation,
+        conic: Solver,
+        span: int = 1,
+        adapts: bool = True,
+        model: Model | None = None,
     ) -> None:
         self.relaxation, self.conic, self.span, self.adapts = relaxation, conic, span, adapts
         self.graph, self.rounding, self.budget = relaxation.graph, relaxation.rounding, Budget()
         self.degrees = relaxation.degrees
+        self.model, self.escalates = model or relaxation.model, False
         self._built: dict[int, tuple[tuple[Any, ...], list[MomentSDP]]] = {}
 
     def afresh(self) -> MomentSolver:
         """For another run, with the default conic solver and the policy's compiled programs."""
-        solver = MomentSolver(self.relaxation, Solver())
+        solver = MomentSolver(self.relaxation, Solver(), model=self.model)
         solver.plant = self.plant
         self._built.clear()
         return solver
 
     @cached_property
     def plant(self) -> Plant:
-        return Plant.of(self.relaxation.compiler, self.relaxation.stages)
+        compiler, stages = self.relaxation.compiler, self.relaxation.stages
+        if self.relaxation.degrees.lifted:
+            compiler = Compiler(self.model)
+            stages = compiler.stages() or [compiler.unconstrained(t) for t in range(len(stages))]
+        return Plant.of(compiler, stages)
 
     @property
     def numeric(self) -> Numeric:
@@ -123,20 +137,47 @@ class MomentSolver:
         *,
         steps: int = 1,
         degree: int | None = None,
+        apart: bool = False,
     ) -> list[MomentSolution | None]:
-        """Under a span, `steps` nodes at once. `degree` lowers that of the cut."""
+        """Under a span, `steps` nodes at once. `degree` lowers that of the cut.
+
+        Tiny outcomes share one SDP, unless they are wanted `apart`.
+        """
         outcomes, order = self.relaxation.stages[node].shape.outcomes, self.relaxation.degrees.order
         moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
-        apart = steps == 1 and (moments > TINY or not self.graph.risk(node).neutral)
+        apart = steps == 1 and (apart or moments > TINY or not self.graph.risk(node).neutral)
         probabilities = np.array([outcome.weight for outcome in outcomes] if apart else [1.0])
-        after = self.graph.after(node + steps - 1)
-        key = self.relaxation.stages[node], values[after], steps, degree
+        parts = self._parts(node, values, apart, steps, degree)
+        return self._solved(probabilities, parts, incoming, mixing)
+
+    def carry(
+        self,
+        node: int,
+        values: Sequence[CostToGo],
+        incoming: Sequence[Array],
+        outcomes: Sequence[int],
+        mixing: float,
+    ) -> list[Array]:
+        """The moments that leave a node, from each incoming ones under one observed outcome."""
+        parts = self._parts(node, values, True, 1, None)
+        sdps = [parts[i].entered(own, mixing) for i, own in zip(outcomes, incoming, strict=True)]
+        leaving = []
+        for sdp, solution in zip(sdps, self.solve_sdps(sdps), strict=True):
+            moments = sdp.incoming if solution is None else sdp.outgoing(solution)
+            leaving.append(moments / moments[0] if moments[0] > 0.5 else sdp.incoming)
+        return leaving
+
+    def _parts(
+        self, node: int, values: Sequence[CostToGo], apart: bool, steps: int, degree: int | None
+    ) -> list[MomentSDP]:
+        """A node's SDP, or one for each outcome."""
+        stage, nodes = self.relaxation.stages[node], range(node, node + steps)
+        key = stage, values[self.graph.after(nodes[-1])], apart, steps, degree
         if node not in self._built or self._built[node][0] != key:
-            nodes, parts = range(node, node + steps), range(len(outcomes)) if apart else [None]
-            self._keep(
-                node, key, [self.sdp(node, nodes, values, outcome=i, degree=degree) for i in parts]
-            )
-        return self._solved(probabilities, self._built[node][1], incoming, mixing)
+            parts = range(len(stage.shape.outcomes)) if apart else [None]
+            sdps = [self.sdp(node, nodes, values, outcome=i, degree=degree) for i in parts]
+            self._keep(node, key, sdps)
+        return self._built[node][1]
 
     def feasibility_cut(self, node: int, values: Sequence[CostToGo], state: Array) -> Array | None:
         relaxation, shape = self.relaxation, self.relaxation.stages[node].shape
@@ -160,7 +201,8 @@ class MomentSolver:
 
     def conic_for(self, sdp: MomentSDP) -> Solver:
         """On a box far larger than the optimum needs, the usual tolerance costs more than `tol`."""
-        conic = replace(self.conic, deadline=self.budget.deadline)
+        large = self.conic.large or (self.budget.counts["solves"] >= MANY and sdp.problem.is_small)
+        conic = replace(self.conic, deadline=self.budget.deadline, large=large)
         if not self.adapts or sdp.costless:
             return conic
         tolerance = np.clip(self.budget.accuracy() / sdp.scale, 1e-12, conic.tolerance)
@@ -169,8 +211,7 @@ class MomentSolver:
     def solve_sdps(self, sdps: Sequence[MomentSDP]) -> list[Solution | None]:
         """None where every solver failed."""
         budget = self.budget
-        if time.time() > budget.deadline:
-            raise OutOfTime
+        budget.check_time()
         answers = spread(budget.executor, _attempt, [(self.conic_for(s), s.problem) for s in sdps])
         for answer in answers:
             budget.counts["solves"] += 1

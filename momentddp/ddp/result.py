@@ -25,6 +25,7 @@ from momentddp.model import Model, checks
 from momentddp.parallel import checked_executor
 from momentddp.policy.sampling import checked_state
 from momentddp.reductions.implied import check_reach
+from momentddp.reductions.lifting import lifted
 from momentddp.reductions.stages import Compiler
 from momentddp.reductions.unroll import regimes_of, unrolled
 from momentddp.relaxation import Degrees, Relaxation
@@ -259,10 +260,11 @@ class Result(PlottedResult):
         from momentddp.io import archive
 
         meta, arrays = saving.flatten(self._training)
-        setup = asdict(self._options)
+        setup, degrees = asdict(self._options), asdict(self._degrees)
         meta |= {
-            "plan": asdict(self._degrees),
-            "atol": setup.pop("atol"),  # older readers know no such option
+            "lifted": degrees.pop("lifted"),  # older readers know neither of these
+            "atol": setup.pop("atol"),
+            "plan": degrees,
             "setup": setup,
             "status": self.status,
             "floor": self._training.estimate.floor if self._training.estimate else 0.0,
@@ -356,18 +358,19 @@ class Result(PlottedResult):
 
     def _moment_solver(self, cells: int) -> MomentSolver:
         model = unrolled(self.model)
-        compiler = Compiler(model)
+        compiler = Compiler(self._degrees.lifted and lifted(model) or model)
         if (stages := compiler.stages(cells)) is None:
             raise explain(model, self._degrees, None)
         relaxation = Relaxation(compiler, stages, self._degrees)
         for split in self._training.splits:
             relaxation.halve(*split)
-        return MomentSolver(relaxation, Solver())
+        return MomentSolver(relaxation, Solver(), model=model)
 
 
 def restore(saved: Archive) -> Result:
     meta, model = saved.meta, saved.model
-    degrees = Degrees(**{**meta["plan"], "cliques": tuple(map(tuple, meta["plan"]["cliques"]))})
+    cliques = tuple(map(tuple, meta["plan"]["cliques"]))
+    degrees = Degrees(**{**meta["plan"], "cliques": cliques, "lifted": bool(meta.get("lifted"))})
     if degrees.states != len(model.states) or degrees.terms(degrees.final_degree) > len(
         saved.arrays["exponents"]
     ) * len(degrees.cliques):

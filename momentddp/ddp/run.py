@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from momentddp.ddp.bound import certified_mean
+from momentddp.ddp.bound import certified_mean, costs_whole_numbers
 from momentddp.ddp.options import Options
 from momentddp.ddp.stage_solver import (
     Budget,
@@ -20,6 +20,7 @@ from momentddp.ddp.stage_solver import (
 from momentddp.ddp.training import TrainingState
 from momentddp.model import Model
 from momentddp.policy.lookahead import LookAhead
+from momentddp.reductions.accepts import without_chance
 from momentddp.results.simulation import relative_gap
 from polynomials import Array
 
@@ -67,15 +68,19 @@ class Run(Generic[Solving]):
         self.budget.accuracy = lambda: 0.02 * self.allowed / self.graph.length
         self.laws = [state.initial for state in model.states]
         self.checked = False  # whether the costless relaxation has been tried
+        self.means: Array | None = None  # of the variables at each stage, in the horizon's SDP
+        self._whole = without_chance(model) and costs_whole_numbers(model)
         self.size = 0.0  # of the cost's terms along the policy's paths, once that is known
 
     @property
     def bound(self) -> float:
         return self.training.bound
 
-    def policy(self, depth: int = 1) -> LookAhead:
-        """Of the cuts as they now stand."""
-        return self.stage_solver.policy(list(self.training.values), depth)
+    def policy(self, depth: int = 1, planned: bool = True) -> LookAhead:
+        """Of the cuts as they now stand; and, if `planned`, of the best plan so far."""
+        policy = self.stage_solver.policy(list(self.training.values), depth)
+        policy.plan = self.training.plan if planned else None
+        return policy
 
     # Gaps
 
@@ -121,6 +126,8 @@ class Run(Generic[Solving]):
         self.raise_bound(certified_mean(self.training.values[self.graph.root], self.laws, split))
 
     def raise_bound(self, proven: float) -> None:
+        if self.options.method == "auto" and self._whole:
+            proven = float(np.ceil(proven))
         self.training.bound, most = max(self.bound, proven), self.stage_solver.ceiling
         if self.bound > most + 1e-9 * (abs(most) + self.stage_solver.spread):
             raise Infeasible

@@ -12,15 +12,20 @@ from itertools import count
 import numpy as np
 
 from momentddp.ddp.atoms import candidates
+from momentddp.ddp.carried import Carrier
+from momentddp.ddp.escalation import Escalation
 from momentddp.ddp.evaluation import Evaluation
 from momentddp.ddp.horizon import relax_horizon
 from momentddp.ddp.moment_solver import MomentSolver
+from momentddp.ddp.plans import Planner
 from momentddp.ddp.published import one_pass
 from momentddp.ddp.refine import NoiseRefiner, refine_branches
 from momentddp.ddp.run import Iterations, Progress, Run
 from momentddp.ddp.stopping import BATCH, Trend, Trial, Trials, contradicted, converged, record
+from momentddp.ddp.tabulated import tabulable, tabulate
 from momentddp.ddp.training import Obstacle
 from momentddp.policy.lookahead import LookAhead
+from momentddp.reductions.accepts import without_chance
 from momentddp.reductions.unroll import nodes_of
 from momentddp.relaxation.cuts import values_along
 from polynomials import Array, Indices
@@ -28,6 +33,7 @@ from polynomials import Array, Indices
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
 SETTLED = 8  # iterations without residuals, after which a run that has no gap ends
+BRISK = 0.3  # of the gap: passes that close so much in an iteration need no tighter relaxation
 EXPLORATIONS = 10  # passes of the published algorithm, at most, before a run may stall
 
 
@@ -44,62 +50,127 @@ class Path:
 
 
 def sampled_ddp(run: Run[MomentSolver], seed: int) -> Iterations:
-    training = run.training
-    relaxed = training.latest.relaxed_cost
-    if np.isnan(relaxed) or np.isnan(training.moments).all():
-        relaxed = relax_horizon(run)
-        relaxed = np.nan if run.graph.risks else relaxed  # which that relaxation leaves out
+    relaxation, relaxed = run.stage_solver.relaxation, run.training.latest.relaxed_cost
+    if (
+        tabulable(relaxation.compiler, relaxation.stages, relaxation.degrees)
+        and not relaxation.convex
+    ):
+        tabulate(run)
+        yield Progress(np.nan)
+    elif np.isnan(relaxed) or np.isnan(run.training.moments).all():
+        relaxed = _relaxed_cost(run)
         yield Progress(np.nan, relaxed)
         survey(run)
-    trials, trend, refiner = (
-        Trials(run, seed),
-        Trend(run, run.stage_solver.relaxation.degrees.sparse),
-        NoiseRefiner(run),
-    )
+    passes = _Passes(run, seed, relaxed)
+    for iteration in count(len(run.training.history)):
+        yield passes.iterate(MIXINGS[iteration % 2])
 
-    def progress(evaluation: Evaluation, status: str | None = None) -> Progress:
-        record(run, evaluation)
-        return Progress(run.gap(evaluation.reported), relaxed, evaluation.reported, status)
 
-    for iteration in count(len(training.history)):
-        stalling = bool(trend.costs) and trend.stalled
-        if stalling and trend.exact and run.graph.is_chain and _explore(run, trend.costs[-1]):
-            stalling = False
-            trend.forget()
+def _relaxed_cost(run: Run[MomentSolver]) -> float:
+    relaxed = relax_horizon(run)
+    return np.nan if run.graph.risks else relaxed  # which that relaxation leaves out
+
+
+class _Passes:
+    """An iteration looks at the policy, ends the run if it should, and otherwise adds cuts."""
+
+    def __init__(self, run: Run[MomentSolver], seed: int, relaxed: float) -> None:
+        self.run, self.relaxed, self.trials = run, relaxed, Trials(run, seed)
+        self.trend = Trend(run, run.stage_solver.relaxation.degrees.sparse)
+        self.refiner, self.carrier = NoiseRefiner(run), Carrier(run, self.trials.rng)
+        self.escalation = Escalation(run)
+        self.planner = Planner(run) if without_chance(run.model) else None
+        if self.planner:
+            self.planner.from_means(run.means)
+
+    def iterate(self, mixing: float) -> Progress:
+        run, trials, trend = self.run, self.trials, self.trend
+        stalling = bool(trend.costs) and trend.stalled and not self._finds_a_way_on()
         batch = trials.step(quick=run.stage_solver.linear or not trend.loose, decisive=stalling)
-        evaluation = trials.current.evaluation
+        planned = self._planned(batch)
+        evaluation = (planned or trials.current).evaluation
         if contradicted(run, evaluation):
-            yield progress(evaluation, "stalled")
-        for trial in (trials.current, trials.best):
+            return self._progress(evaluation, "stalled")
+        for trial in (planned, trials.current, trials.best):
             if trial and converged(run, trial.evaluation) and _reinstate(run, trial):
-                yield progress(trial.evaluation, "converged")
-        paths = _worst_paths(trials.current.policy, batch, trials.rng)
-        latest = trials.latest(min(trend.idle, trend.slow))  # stalled policies differ little
-        if latest.steers_only and (
-            stalling or run.closes(trials.latest(SETTLED).cost) and len(trend.costs) >= SETTLED
-        ):
-            yield progress(latest, "stalled")
-        if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
-            last = progress(latest, "stalled")
-            if training.obstacle == Obstacle("relaxation") and _policy_at_fault(
-                run, paths, trials.best
-            ):
-                training.obstacle = Obstacle("policy")
-            yield last
+                return self._progress(trial.evaluation, "converged")
 
-        excluded = [
-            run.cut_off(p.states, p.nodes[: p.dead_end + 1])
-            for p in paths
-            if p.dead_end is not None
-        ]
-        refine = trend.loose and not refiner.leads
-        gain = backward(run, paths, MIXINGS[iteration % 2], refine)
+        paths = _worst_paths(trials.current.policy, batch, trials.rng)
+        # Stalled policies differ little, so their paths are pooled.
+        latest = evaluation if planned else trials.latest(min(trend.idle, trend.slow))
+        if planned and evaluation.cost < batch.cost:
+            paths += _worst_paths(planned.policy, evaluation, trials.rng)
+        settled = len(trend.costs) >= SETTLED and run.closes(trials.latest(SETTLED).cost)
+        if latest.steers_only and (stalling or settled):
+            return self._progress(latest, "stalled")
+        if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
+            return self._stalled(latest, paths)
+        self._cut(batch, paths, mixing, abs(evaluation.cost - run.bound))
+        return self._progress(evaluation)
+
+    def _planned(self, batch: Evaluation) -> Trial | None:
+        if self.planner:
+            self.planner.from_policy(batch.paths)
+        return None if self.run.training.plan is None else self.trials.of_plan()
+
+    def _cut(self, batch: Evaluation, paths: list[Path], mixing: float, gap: float) -> None:
+        run, trend, carrier, before = self.run, self.trend, self.carrier, self.run.bound
+        stuck = [path for path in paths if path.dead_end is not None]
+        excluded = [run.cut_off(p.states, p.nodes[: (p.dead_end or 0) + 1]) for p in stuck]
+        refine = trend.loose and not (self.refiner.leads or carrier.leads)
+        gain = backward(run, paths, mixing, refine)
         run.update_bound()
         residual = float(np.mean([path.residuals.sum() for path in paths]))
         trend.add(batch, residual, np.inf if any(excluded) else gain)
-        if trend.loose and refiner.refine(residual):
+        slow = run.bound - before < BRISK * gap and not run.closes(before + gap)
+        if carrier.leads and (trend.loose or carrier.started) and np.isfinite(residual):
+            moved = carrier.narrow(residual)
+        elif self.planner and slow and len(run.laws) != 1:  # where halving branches serves badly
+            moved = self._escalates(before + gap - run.bound, len(paths), stalled=False)
+        else:
+            moved = trend.loose and self.refiner.refine(residual)
+        if moved:
             trend.forget()
-        yield progress(evaluation)
+
+    def _finds_a_way_on(self) -> bool:
+        """Before a run stalls, cut where the relaxation goes; and then take a tighter one."""
+        run, trend = self.run, self.trend
+        cost = self.planner.cost if self.planner else float(np.median(trend.costs[-trend.idle :]))
+        gap = abs(cost - run.bound)
+        found = np.isfinite(gap) and self.carrier.narrow(gap)
+        found = found or (trend.exact and run.graph.is_chain and _explore(run, cost))
+        found = found or (
+            gap > run.resolution
+            and not run.closes(cost)
+            and self._escalates(gap, BATCH, stalled=True)
+        )
+        if found:
+            trend.forget()
+        return bool(found)
+
+    def _escalates(self, gap: float, paths: int, stalled: bool) -> bool:
+        if not self.escalation.due(gap, paths, stalled):
+            return False
+        self.escalation.take(gap)
+        self.trials.forget()
+        self.relaxed = _relaxed_cost(self.run)
+        if self.planner:
+            self.planner.from_means(self.run.means)
+        return True
+
+    def _stalled(self, latest: Evaluation, paths: list[Path]) -> Progress:
+        run, last = self.run, self._progress(latest, "stalled")
+        if run.training.obstacle == Obstacle("relaxation"):
+            if not run.training.plan and _policy_at_fault(run, paths, self.trials.best):
+                run.training.obstacle = Obstacle("policy")
+            elif step := self.escalation.put_off:
+                run.training.obstacle = Obstacle("time", (str(step), f"{2 * step.seconds:.0f}"))
+        return last
+
+    def _progress(self, evaluation: Evaluation, status: str | None = None) -> Progress:
+        record(self.run, evaluation)
+        cost = evaluation.reported
+        return Progress(self.run.gap(cost), self.relaxed, cost, status)
 
 
 def survey(run: Run[MomentSolver]) -> None:
@@ -210,6 +281,10 @@ def _policy_at_fault(run: Run[MomentSolver], paths: list[Path], best: Trial | No
     state, policy = path.states[t], run.policy()
     solver = run.stage_solver
     (solved,) = solver.solve(t, policy.values, [solver.relaxation.moments_at(state)])
-    points = [point for part in solved.parts for point in candidates(*part)[0]] if solved else []
+    points = (
+        [point for part in solved.parts for point in candidates(run.model, *part)[0]]
+        if solved
+        else []
+    )
     least = min((policy.polish(t, state, noise, point).value for point in points), default=np.inf)
     return bool(least < (path.targets[t] + run.training.values[t](state)) / 2)

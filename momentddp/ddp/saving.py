@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from momentddp.ddp.training import Estimate, Iteration, Obstacle, Split, TrainingState
+from momentddp.policy.rollout import Plan
 from momentddp.relaxation import Degrees
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array, Basis
@@ -24,12 +25,16 @@ def flatten(training: TrainingState) -> tuple[dict[str, Any], dict[str, Any]]:
         "history": np.reshape(training.history, (-1, len(Iteration._fields))),
         "splits": np.reshape(np.array(training.splits, float), (-1, len(Split._fields))),
     }
+    if training.plan is not None:
+        arrays["plan_states"], arrays["plan_controls"] = training.plan
     ragged: dict[str, Sequence[Array]] = {
         "cuts": [value.cuts for value in training.values],
         "fences": [value.feasibility_cuts for value in training.values],
         "retired": [training.retired.get(t, first.cuts[:0]) for t in stages],
         "visited": [training.visited.get(t, np.zeros((0, len(first.center)))) for t in stages],
     }
+    if training.carried:
+        ragged["carried"] = [training.carried.get(t, first.cuts[:0]) for t in stages]
     for name, parts in ragged.items():
         arrays[name], arrays[f"{name}_counts"] = np.vstack(parts), np.array([len(p) for p in parts])
     meta = {"bound": training.bound, "cells": training.cells, "counts": dict(training.counts)}
@@ -61,6 +66,12 @@ def unflatten(
 
     center, radius = (arrays[name].reshape(degrees.states) for name in ("center", "radius"))
     pairs = zip(parts("cuts", len(basis), 1), parts("fences", len(basis)), strict=True)
+    carried = parts("carried", len(basis)) if "carried" in arrays else []
+    plan = None
+    if "plan_states" in arrays:
+        plan = Plan(arrays["plan_states"].reshape(stages, degrees.states), arrays["plan_controls"])
+        if plan.controls.ndim != 2 or len(plan.controls) != stages - 1:
+            raise ValueError("the plan does not match the model")
     estimate, obstacle = meta.get("estimate"), meta.get("obstacle")
     return TrainingState(
         values=[
@@ -70,6 +81,8 @@ def unflatten(
         moments=arrays["moments"].reshape(stages, len(basis)).copy(),
         retired={t: rows for t, rows in enumerate(parts("retired", len(basis))) if len(rows)},
         visited={t: rows for t, rows in enumerate(parts("visited", degrees.states)) if len(rows)},
+        carried={t: rows for t, rows in enumerate(carried) if len(rows)},
+        plan=plan,
         bound=float(meta["bound"]),
         cells=int(meta["cells"]),
         splits=[

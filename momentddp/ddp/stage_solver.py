@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from momentddp.errors import OutOfTime
 from momentddp.model.graph import PolicyGraph
 from momentddp.model.risk import AVaR
 from momentddp.policy.lookahead import LookAhead
@@ -45,6 +47,10 @@ class Budget:
         self.counts: Counter[str] = Counter()
         self.losses: deque[float] = deque(maxlen=50)  # from the latest optima to their cuts
         self.failure = ""  # the latest
+
+    def check_time(self) -> None:
+        if time.time() > self.deadline:
+            raise OutOfTime
 
 
 class StageSolver(Protocol):

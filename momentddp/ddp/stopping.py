@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from operator import is_
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Trials:
 
     def __init__(self, run: Run, seed: int) -> None:
         self.run, self.rng = run, np.random.default_rng([seed, len(run.training.history)])
-        self.current = self._fresh()
+        self.current = Trial(run.policy(planned=False))
         self.best: Trial | None = None  # of those whose cost is exact
         self._batches: list[Evaluation] = []
         self._left: list[Sample] = []
@@ -54,7 +55,7 @@ class Trials:
 
     def evaluate(self, paths: int) -> Evaluation:
         """The present cuts' policy on a number of paths; or exactly, if that is about as cheap."""
-        policy = self._fresh().policy
+        policy = self.run.policy()
         if policy.plant.smooth:  # its nodes share one run of IPOPT
             self.use_nodes(MORE_NODES)
         parts = [self._batch(policy, True, affordable(self.run.graph, paths))]
@@ -98,7 +99,19 @@ class Trials:
         )
 
     def _fresh(self) -> Trial:
-        return Trial(self.run.policy())
+        """The cuts' own policy. If they have not changed, it remembers its decisions."""
+        policy = self.run.policy(planned=False)
+        if self._batches and all(map(is_, policy.values, self.current.policy.values)):
+            policy = self.current.policy
+        return Trial(policy)
+
+    def forget(self) -> None:
+        """The policies so far, once the cuts have another basis."""
+        self.current, self.best = Trial(self.run.policy(planned=False)), None
+
+    def of_plan(self) -> Trial:
+        policy = self.run.policy()
+        return Trial(policy, [self._batch(policy, True, self.run.graph.stages)])
 
     def _settled(self) -> bool:
         """Whether the gap is clearly open, and no exact cost is within reach to say otherwise."""

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from momentddp.policy.rollout import Plan
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
+
+CARRIED = 256  # moments that a node remembers: more keep more cuts, which slow every solve
 
 
 class Iteration(NamedTuple):
@@ -61,6 +64,8 @@ class TrainingState:
     bound: float = -np.inf
     retired: dict[int, Array] = field(default_factory=dict)
     visited: dict[int, Array] = field(default_factory=dict)
+    carried: dict[int, Array] = field(default_factory=dict)  # the latest moments of each node
+    plan: Plan | None = None  # the best one seen, for a model without chance
     cells: int = 1
     splits: list[Split] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
@@ -102,7 +107,7 @@ class TrainingState:
         ]
         training.retired = {t: convert(rows).shifted(-1) for t, rows in self.retired.items()}
         if not replace(old, center=new.center, radius=new.radius).alike(new):
-            training.moments = fresh.moments
+            training.moments, training.carried = fresh.moments, {}
             training.add_cut(len(training.values) - 1, fresh.values[-1].cuts[0])
         return training
 
@@ -125,23 +130,34 @@ class TrainingState:
         )
 
     def select(self, stage: int, states: Array, margin: float) -> None:
-        """Keep the cuts needed, to within `margin`, at the visited or some fixed states."""
-        value = self.values[stage]
+        """Keep the cuts that are needed, to within `margin`, with these states visited too."""
         self.visited[stage] = np.unique(
             np.vstack([self.visited.get(stage, states), states]), axis=0
         )
+        self._drop_needless(stage, margin)
+
+    def carry(self, stage: int, moments: Array, margin: float) -> None:
+        """`select`, for moments."""
+        self.carried[stage] = np.vstack([self.carried.get(stage, moments[:0]), moments])[-CARRIED:]
+        self._drop_needless(stage, margin)
+
+    def _drop_needless(self, stage: int, margin: float) -> None:
+        """A cut is needed under the carried moments, or at a visited or a fixed state."""
+        value = self.values[stage]
         if len(value.cuts) < 3:
             return
-        heights = (
-            np.vstack([value.terms(self.visited[stage]), value.basis(_spread(len(value.center)))])
-            @ value.cuts.T
-        )
+        places = [value.basis(_spread(len(value.center)))]
+        places += [value.terms(self.visited[stage])] if stage in self.visited else []
+        places += [self.carried[stage]] if stage in self.carried else []
+        heights = np.vstack(places) @ value.cuts.T
         near, keep = (
             heights >= heights.max(axis=1, keepdims=True) - margin,
             np.ones(len(value.cuts), bool),
         )
+        support = near.sum(axis=1)
         for cut in range(len(keep) - 1):  # the oldest go first
-            keep[cut] = bool(np.any(near[:, cut] & (near[:, keep].sum(axis=1) == 1)))
+            keep[cut] = bool(np.any(support[near[:, cut]] == 1))
+            support -= near[:, cut] * (not keep[cut])
         keep[-1] = near[:, -1].any()
         if not keep.all():
             self.retired[stage] = np.vstack(

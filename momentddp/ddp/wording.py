@@ -9,6 +9,7 @@ import numpy as np
 from momentddp.ddp.options import Options
 from momentddp.ddp.training import Obstacle, TrainingState
 from momentddp.model import Model
+from momentddp.reductions.accepts import without_chance
 from momentddp.results.simulation import Simulation, contradiction, describe
 
 
@@ -120,9 +121,17 @@ def verdict(result: Reported) -> str:
             "time_limit": "Reached the time limit",
         }.get(result.status, "Reached the iteration limit")
         sentences = [f"{ending} {after}. The bound holds{gap}.", _advice(result, tighten)]
+        if result.status != "interrupted" and _suits_branch_and_bound(result.model):
+            sentences.append(
+                "The model has integers and no chance, so solve_direct may prove its optimum."
+            )
     if failures := result.statistics["failures"]:
         sentences.append(f"Every solver failed on {failures} subproblem(s), which gave no cut.")
     return " ".join(sentences)
+
+
+def _suits_branch_and_bound(model: Model) -> bool:
+    return without_chance(model) and any(variable.integer for variable in model.variables)
 
 
 def _converged(result: Reported, after: str, tighten: str) -> str:
@@ -147,6 +156,9 @@ def _converged(result: Reported, after: str, tighten: str) -> str:
 
 def _advice(result: Reported, tighten: str) -> str:
     cause, wide = result._training.obstacle or Obstacle("relaxation")
+    if cause == "time":
+        step, seconds = wide
+        return f"Next would come {step}: `resume` takes that step with a `time_limit` of {seconds}."
     if wide:
         names = ", ".join(f"'{name}'" for name in wide[:5]) + " and others" * (len(wide) > 5)
         return (

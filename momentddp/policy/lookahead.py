@@ -9,11 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from momentddp.model import AVaR
 from momentddp.policy.feasibility import margins, possible_noise, repair
 from momentddp.policy.instance import MAX_LEAVES, Scaling, instance
+from momentddp.policy.listing import best_listed, listable
 from momentddp.policy.plant import FINE_CELLS, Plant
 from momentddp.policy.quadrature import Rule, is_continuous
 from momentddp.policy.refinement import descend
+from momentddp.policy.rollout import Plan
 from momentddp.policy.tree_search import TOLERANCE, Point, Search
 from momentddp.relaxation.cuts import CostToGo
 from polynomials import Array
@@ -39,6 +42,7 @@ class LookAhead:
     """Decides by looking `depth` stages ahead, with `values[n]` as the cost from node n on."""
 
     def __init__(self, plant: Plant, values: Sequence[CostToGo], depth: int = 1) -> None:
+        self.plan: Plan | None = None  # which it keeps to, while it is at that plan's states
         self.plant, self.values, self.depth = plant, values, depth
         self.numeric, self.model = plant.numeric, plant.numeric.model
         self.graph = self.numeric.graph
@@ -50,6 +54,9 @@ class LookAhead:
         return np.reshape(controls, (len(states), len(self.model.controls)))
 
     def decide(self, stage: int, state: Array, noise: Array, depth: int | None = None) -> Decision:
+        if self.plan is not None and np.array_equal(state, self.plan.states[stage]):
+            controls = self.plan.controls[stage]
+            return Decision(controls, float(self.cost_ahead(stage, state, controls, noise)))
         depth = depth or self.depth
         if self.graph.is_chain:
             depth = min(depth, self.graph.final - stage)
@@ -104,19 +111,25 @@ class LookAhead:
         return np.asarray(model.sense * step.cost + model.discount * future)
 
     def mean_cost(
-        self, stage: int, state: Array, controls: Array, noise: Array, rule: Rule
+        self,
+        stage: int,
+        state: Array,
+        controls: Array,
+        noise: Array,
+        rule: Rule,
+        risk: AVaR | None = None,
     ) -> Array:
         """The mean of `cost_ahead`, or its risk, under a rule for the unobserved noise."""
         weights, points = rule
         noise = np.where(np.isnan(points), noise[..., None, :], points)
-        losses, risk = (
-            self.cost_ahead(stage, state, controls[..., None, :], noise),
-            self.graph.risk(stage),
-        )
+        losses = self.cost_ahead(stage, state, controls[..., None, :], noise)
+        risk = risk or self.graph.risk(stage)
         return losses @ weights if risk.neutral else risk.of(weights, losses)
 
     def _searched(self, stage: int, state: Array, noise: Array, depth: int) -> Decision:
         """The tree's minimum. Where its tolerance can mislead, each candidate is repaired first."""
+        if depth == 1 and listable(self.plant, stage):
+            return Decision(*best_listed(self.plant, self.values, stage, state, noise))
         with _lock:
             tree, scaling = instance(self.plant, self.values, stage, state, noise[None], depth)
             if not self.numeric.jumps:

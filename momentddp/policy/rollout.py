@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from polynomials import Array, Indices
 Policy = Callable[[int, Array, Array], Array]
 """From a node, states (paths, states) and noise (paths, noises; NaN where it is unobserved) to
 controls (paths, controls), with NaN where there is no feasible move."""
+
+
+class Plan(NamedTuple):
+    """A feasible path of a model without chance."""
+
+    states: Array  # (stages + 1, states)
+    controls: Array  # (stages, controls)
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,12 @@ class UnfitTerm(ModelError):
         return ModelError, self.args
 
 
+def without_chance(model: Model) -> bool:
+    """Whether there is only one path: a finite one from a fixed start, with no noise."""
+    fixed = all(np.ptp(state.initial.support) == 0 for state in model.states)
+    return fixed and model.graph.is_chain and not model.noises
+
+
 def first_random(model: Model) -> sympy.Symbol | None:
     for noise in model.noises:
         for law in dict.fromkeys(noise.laws):

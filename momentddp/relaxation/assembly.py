@@ -82,6 +82,15 @@ class Rows:
         self.place(entries, row, column)
         return row
 
+    def empty(self, rows: Integers) -> None:
+        """Take back all that has been placed in some rows."""
+        if len(rows):
+            own = self.entries()
+            kept = ~np.isin(own.rows, rows)
+            errors = None if own.errors is None else own.errors[kept]
+            rest = Entries(own.height, own.rows[kept], own.columns[kept], own.values[kept], errors)
+            self._placed = [(rest, 0, 0, 1.0)]
+
     def entries(self) -> Entries:
         if not self._placed:
             return Entries(self.height, np.zeros(0, int), np.zeros(0, int), np.zeros(0))

@@ -9,7 +9,7 @@ import numpy as np
 from momentddp.relaxation.branch_measure import BranchMeasure
 from momentddp.relaxation.epigraph import Payment
 from momentddp.relaxation.moment_map import MomentMap
-from polynomials import Array, Ball
+from polynomials import Array, Ball, Indices
 
 ONCE = np.ones(1)
 
@@ -63,6 +63,7 @@ class Linking:
     successors: list[tuple[int, float]] = field(default_factory=list)  # and the shares it gives
     leaving: list[tuple[int, MomentMap, float]] = field(default_factory=list)  # column, map, chance
     outcomes: list[list[Block]] = field(default_factory=list)
+    implied: Indices = field(default_factory=lambda: np.zeros(0, int))  # rows that are left empty
     hessian: range = range(0)
     level: float = 0.0  # a constant that is left out of the costs
     size: float = 0.0  # of the numbers that were summed into it
@@ -85,7 +86,8 @@ class Linking:
 
     def polynomials(self, multipliers: Array, terms: int) -> Array:
         """From the dual solution, a polynomial in the states for each step."""
-        own = multipliers[self.rows]
+        own = multipliers[self.rows].copy()
+        own[self.implied] = 0
         if self.clock is not None:
             return own @ self.clock
         return np.concatenate([own, np.zeros(terms - self.count)])[None]

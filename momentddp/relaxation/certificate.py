@@ -84,7 +84,7 @@ def reproved(
 ) -> tuple[MomentSDP, Solution, float]:
     """The SOS program of a given cut, solved; and by how much it clears the cut."""
     relaxation = copy.copy(relaxation)
-    relaxation.convex = False
+    relaxation.convex, relaxation.implied = False, np.zeros(0, int)
     sdp = MomentSDP(relaxation, node, [node], values, costless=costless)
     sdp = sdp.entered(relaxation.uniform(node))
     problem, linking = sdp.problem, sdp.linkings[0]

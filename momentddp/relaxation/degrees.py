@@ -13,7 +13,7 @@ import sympy
 from momentddp.errors import ModelError
 from momentddp.reductions.stages import Branch, Compiler, Stage
 from momentddp.reductions.stages.disjunctions import Layout
-from polynomials import Array, Basis, Polynomial, sparsity
+from polynomials import Array, Basis, Indices, Polynomial, sparsity
 from polynomials.sparsity import Clique
 
 CHEBYSHEV_ABOVE = 6  # degree; monomials are sparser, but lose about a digit for each two degrees
@@ -34,6 +34,7 @@ class Degrees:
     cliques: tuple[Clique, ...]
     sparse: bool
     chebyshev: bool
+    lifted: bool = False  # whether the stages are those of reductions/lifting.py
 
     @cached_property
     def link(self) -> Basis:
@@ -56,7 +57,10 @@ class Degrees:
         return int(np.searchsorted(self.link.degrees, degree, side="right"))
 
     def branch_cliques(self, branch: Branch, noise: Sequence[int]) -> tuple[Clique, ...]:
-        """Sets of a branch's variables with a moment matrix each; `noise` are table columns."""
+        """Sets of a branch's variables with a moment matrix each; `noise` are table columns.
+
+        Variables that enter only linearly are in none.
+        """
         count = len(branch.columns)
         if not self.sparse:
             return (tuple(range(count)),)
@@ -72,7 +76,9 @@ class Degrees:
         ]
         base = sparsity.cliques(count, sparsity.sets(np.vstack(together) > 0))
         found = sparsity.widened(base, sparsity.sets(branch.rows.mid.uses), max(3, *map(len, base)))
-        return self._found.setdefault(branch, found)
+        linear = _linear(branch, self.states, noise)
+        kept = tuple(clique for clique in found if len(clique) != 1 or not linear[clique[0]])
+        return self._found.setdefault(branch, kept or found[:1])
 
     @cached_property
     def _found(self) -> dict[Branch, tuple[Clique, ...]]:
@@ -132,13 +138,37 @@ def choose_degrees(
         False,
         2 * order > CHEBYSHEV_ABOVE,
     )
-    if sparse is None:
-        sparse = comb(largest + 2 * order, largest) > DENSE_UP_TO
+    largest = max((len(branch.columns) for _, branch in branches), default=0)
+    large = comb(largest + 2 * order, largest) > DENSE_UP_TO
+    sparse = large if sparse is None else sparse
     if not sparse or any(branch.forks for _, branch in branches):
         return dense
     found = sparsity.cliques(states, frozenset().union(*(_coupled(*pair) for pair in branches)))
     cliques = tuple(tuple(i for i in clique if i in free) for clique in found)
+    core = (
+        max(np.sum(~_linear(b, states, _noise(layout, b))) for layout, b in branches)
+        if branches
+        else 0
+    )
+    if large and comb(core + 2 * order, core) <= DENSE_UP_TO / 4:  # the rest enter linearly
+        cliques = (free,)
     return replace(dense, link_degree=final, cliques=cliques, sparse=True)
+
+
+def _linear(branch: Branch, states: int, noise: Sequence[int]) -> Indices:
+    """Which variables are in no product, and in no state, next state or observed noise."""
+    count, known = len(branch.columns), branch.values.mid.uses
+    needed = np.array([not rule.optional for rule in branch.rules], bool)
+    rows = branch.rows.mid[needed].pruned()
+    terms = np.vstack([*(cost.mid.exponents for cost in branch.costs), rows.exponents])
+    used = [terms[terms.sum(axis=1) > 1] > 0, known[:states], known[list(noise)]]
+    used += [move.target.mid.uses[:, :count] for move in branch.moves]
+    return np.asarray(~np.vstack(used).any(axis=0))
+
+
+def _noise(layout: Layout, branch: Branch) -> list[int]:
+    columns = branch.columns
+    return list(columns[(columns >= layout.first_noise) & (columns < layout.first_kink)])
 
 
 def _coupled(layout: Layout, branch: Branch) -> frozenset[Clique]:

@@ -35,24 +35,30 @@ def listed(
     running, rounding = costs.mid @ stage.prices.mid - errors, relaxation.rounding
     later, allowed = np.zeros(running.shape), np.ones(running.shape[1], bool)
     moves = lattice.targets.mid.shape[2] == len(frame.columns)  # the final stage does not
-    terms = frame.terms(lattice.targets) if moves else None
+    (landings, landed), (origins, origin) = lattice.landings, lattice.origins
+    terms = frame.terms(landings) if moves else None
     if terms and future is not None:
-        later = relaxation.graph.discount * _limits(terms, future.cuts).lower.max(axis=2)
-        allowed = np.all(_limits(terms, future.feasibility_cuts).upper >= 0, axis=(0, 2))
+        later = relaxation.graph.discount * limits_at(terms, future.cuts).lower.max(axis=1)[landed]
+        allowed = np.all(limits_at(terms, future.feasibility_cuts).upper >= 0, axis=1)[landed].all(
+            axis=0
+        )
     chances = np.broadcast_to(risk.adjusted(weights, (running + later).T), running.T.shape).T
     doubts = (rounding + len(weights) * EPSILON) * (chances + 2 * (not risk.neutral))
     running, later = (np.sum(chances * x - doubts * np.abs(x), axis=0) for x in (running, later))
     chosen = np.flatnonzero(allowed)
-    if future is not None:
-        states = lattice.points.mid[chosen][:, frame.columns]
-        chosen = chosen[_best(states, (running + later)[chosen])]
-    pushed = MomentMap.of_points(_expected(weights, terms[:, chosen], rounding)) if terms else None
+    if future is not None and len(frame.columns):
+        chosen = chosen[_best(origin[chosen], (running + later)[chosen])]
+    pushed = (
+        MomentMap.of_points(_expected(weights, terms[landed[:, chosen]], rounding))
+        if terms
+        else None
+    )
     points = lattice.points[chosen]
-    marginal = MomentMap.of_points(frame.terms(points[:, frame.columns]))
+    marginal = MomentMap.of_points(frame.terms(origins)[origin[chosen]])
     return Listed(points, running[chosen], later[chosen], marginal, pushed)
 
 
-def _limits(terms: Ball, polynomials: Array) -> Interval:
+def limits_at(terms: Ball, polynomials: Array) -> Interval:
     """On the values of rows of coordinates, at points where the basis is `terms`."""
     errors = (terms.radius + terms.mid.shape[-1] * EPSILON) @ np.abs(polynomials.T)
     return Ball(terms.mid @ polynomials.T, errors).interval
@@ -63,11 +69,8 @@ def _expected(weights: Array, values: Ball, rounding: float) -> Ball:
     return Ball(np.tensordot(weights, values.mid, 1), np.tensordot(weights, errors, 1))
 
 
-def _best(states: Array, costs: Array) -> Indices:
-    """Ties are kept, for `minimizers`."""
-    if not states.shape[1]:
-        return np.arange(len(costs))
-    own = np.unique(states, axis=0, return_inverse=True)[1].ravel()
-    least = np.full(len(costs), np.inf)
+def _best(own: Indices, costs: Array) -> Indices:
+    """The cheapest points of each state. Ties are kept, for `minimizers`."""
+    least = np.full(own.max(initial=0) + 1, np.inf)
     np.minimum.at(least, own, costs)
     return np.flatnonzero(costs <= least[own] + 1e-9 * np.abs(costs).max(initial=0))

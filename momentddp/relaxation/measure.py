@@ -25,7 +25,8 @@ class Moments:
     """A vector with the moments of each clique in turn, up to degree 2 `order`.
 
     A moment that cliques share is repeated, so that each clique is a block of its own for the
-    solver. For a measure of mass 1 on [-1, 1]^n, every entry lies in [-1, 1].
+    solver. The variables in no clique enter only linearly, and their `means` end the last block.
+    For a measure of mass 1 on [-1, 1]^n, every entry lies in [-1, 1].
     """
 
     order: int
@@ -35,28 +36,28 @@ class Moments:
     terms: Basis  # each moment once
     owners: Indices  # where each of those sits in the vector
     places: Indices  # which of those each entry of the vector is
+    means: tuple[int, ...]
 
     @staticmethod
     @lru_cache(maxsize=256)
     def of(variables: int, cliques: tuple[Clique, ...], order: int, chebyshev: bool) -> Moments:
         bases = tuple(Basis.full(len(clique), 2 * order, chebyshev) for clique in cliques)
-        terms = (
-            bases[0]
-            if len(bases) == 1
-            else Basis.on_cliques(variables, cliques, 2 * order, chebyshev)
-        )
+        means, terms = tuple(sorted(set(range(variables)).difference(*cliques))), bases[0]
+        if len(bases) > 1 or means:
+            terms = Basis.on_cliques(variables, cliques, 2 * order, chebyshev)
+        alone = np.eye(variables, dtype=terms.exponents.dtype)[list(means)]
+        if means:
+            terms = Basis(np.insert(terms.exponents, 1, alone, axis=0), chebyshev)
         embedded = (
             b.polynomial(np.zeros(0)).embedded(c, variables)
             for b, c in zip(bases, cliques, strict=True)
         )
-        places = np.concatenate([terms.index(p.exponents) for p in embedded])
-        starts = (0, *accumulate(map(len, bases)))
-        return Moments(
-            order, cliques, bases, starts, terms, np.unique(places, return_index=True)[1], places
-        )
+        places = terms.index(np.vstack([*(p.exponents for p in embedded), alone]))
+        starts, owners = (0, *accumulate(map(len, bases))), np.unique(places, return_index=True)[1]
+        return Moments(order, cliques, bases, starts, terms, owners, places, means)
 
     def __len__(self) -> int:
-        return self.starts[-1]
+        return len(self.places)
 
     def expectation(self, polynomials: Polynomial) -> Array:
         """The matrix that takes the vector to L(p), for each row p."""
@@ -98,6 +99,7 @@ class Measure:
         ]
         self.blocks = [len(cone.half) for cone in self.matrices for _ in cone.names]
         self._groups = [len(basis) for basis in moments.bases]
+        self._groups[-1] += len(moments.means)
 
     def add_to(self, assembly: Assembly) -> int:
         """Returns the column of its mass."""
@@ -121,6 +123,7 @@ def support(moments: Moments, rows: Enclosure, rules: Sequence[Rule]) -> list[Co
     inside = contained(rows.mid, moments.cliques) & constraints.fit[:, None]
     inside[[i for i, rule in enumerate(rules) if rule.scalar]] = False
     cones = [_copies(moments)] if len(moments.cliques) > 1 else []
+    cones += [_mean_limits(moments)] if moments.means else []
     for equality in (False, True):
         spanning = constraints.fit & ~inside.any(axis=1) & (constraints.equality == equality)
         if spanning.any():
@@ -287,11 +290,17 @@ def _equalities(
     kernel = np.vstack(vanishing)[:, 1:]
     if not len(kernel):
         return cones, None
-    # Pivot on high degrees first, so that the smaller matrices keep their low ones.
-    triangle, pivots = qr(kernel * 10.0 ** basis.degrees[1:size], mode="r", pivoting=True)
-    sizes, usable = np.abs(np.diagonal(triangle)), np.ones(len(basis), bool)
-    usable[1 + pivots[: np.sum(sizes > 1e-9 * sizes.max())]] = False
+    usable = np.ones(len(basis), bool)
+    usable[pivots(basis, kernel)] = False
     return cones, tuple(usable.tolist())
+
+
+def pivots(basis: Basis, vanishing: Array) -> Indices:
+    """Terms that the others determine, given rows without their constants; high degrees first."""
+    degrees = basis.degrees[1 : 1 + vanishing.shape[1]]
+    triangle, order = qr(vanishing * 10.0**degrees, mode="r", pivoting=True)
+    sizes = np.abs(np.diagonal(triangle))
+    return np.asarray(1 + order[: np.sum(sizes > 1e-9 * sizes.max())])
 
 
 def _limits(size: int, index: int, start: int) -> Cone:
@@ -305,6 +314,17 @@ def _limits(size: int, index: int, start: int) -> Cone:
         CONSTANT,
         Entries(2 * (size - 1), rows, columns, values),
     )
+
+
+@lru_cache(maxsize=256)
+def _mean_limits(moments: Moments) -> Cone:
+    """1 ± z >= 0, which is all that a measure asks of a variable that enters only linearly."""
+    count, last = len(moments.means), len(moments.cliques) - 1
+    own = np.tile(moments.starts[-1] + np.arange(count), 2)
+    columns = np.concatenate([np.full(2 * count, moments.starts[last]), own])
+    values = np.repeat([1.0, 1.0, 1.0, -1.0], count)
+    entries = Entries(2 * count, np.tile(np.arange(2 * count), 2), columns, values)
+    return Cone(["bounds"] * 2 * count, [last] * 2 * count, CONSTANT, entries)
 
 
 @lru_cache(maxsize=256)

@@ -89,7 +89,8 @@ class MomentSDP:
                 share = max(mixing, min(mixing / linking.weight, 0.01))
                 uniform = linking.sides(self.relaxation.uniform(linking.node))
                 b[linking.rows] += share * (linking.discounts @ uniform)
-        twin.incoming, twin.problem = incoming, replace(self.problem, b=b)
+            b[linking.row + linking.implied] = 0
+        twin.incoming, twin.problem = incoming, self.problem.with_sides(b)
         return twin
 
     # Reading a solution
@@ -161,6 +162,8 @@ class MomentSDP:
             and node != relaxation.graph.final
         ):
             linking.hessian = add_convexity(assembly, relaxation.degrees, degree, linking.row)
+        elif not self.costless and node != relaxation.graph.final:
+            linking.implied = relaxation.implied[relaxation.implied < linking.count]
         future = self._future(linking)
         outcomes = stage.shape.outcomes + stage.shape.guards * self.costless
         if self._only is not None:
@@ -330,6 +333,7 @@ class MomentSDP:
                 reach = stages * relaxation.spread
             self.steepest = STEEPEST * max(reach / self.scale, 1.0)
         c /= self.scale
+        self._assembly.equal.empty(np.concatenate([k.row + k.implied for k in self.linkings]))
         for linking in self.linkings:
             c[linking.slacks], elasticity = 1, 1 / (self.steepest * linking.weight)
             both = _both_signs(linking.count)

@@ -11,6 +11,7 @@ import numpy as np
 
 from momentddp import watch
 from momentddp.model import Law
+from momentddp.reductions.lifting import on_states_alone
 from momentddp.reductions.stages import Branch, Compiler, Outcome, Stage
 from momentddp.reductions.stages.branch import halves
 from momentddp.reductions.stages.disjunctions import Layout
@@ -18,7 +19,8 @@ from momentddp.relaxation.branch_measure import BranchMeasure, Frame, branch_mea
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.degrees import Degrees
 from momentddp.relaxation.limits import value_limits
-from polynomials import Array, Ball, quadrature, terms
+from momentddp.relaxation.measure import pivots
+from polynomials import Array, Ball, Enclosure, Indices, Polynomial, quadrature, terms
 from polynomials.interval import COMPUTED_ULPS
 from polynomials.rounding import EPSILON, down
 
@@ -103,21 +105,34 @@ class Relaxation:
     @cached_property
     def final_cut(self) -> Array | None:
         """The terminal cost, if it is one polynomial that the cuts' basis holds."""
-        cost, frame, fixed = (
-            self.compiler.final.table.enclosure(0)[0],
-            self.frame,
-            self.compiler.fixed,
-        )
+        cost = self.compiler.final.table.enclosure(0)[0]
         if cost.uses[self.degrees.states :].any():
             return None
-        center = self.compiler.bounds.ball.where(fixed, frame.middle)
-        cost = cost.restricted(frame.columns).shifted(center, Ball.of(frame.radius * ~fixed))
-        scaled, error = cost.in_basis(self.degrees.chebyshev)
+        scaled, error = self._scaled(cost)
         if (self.degrees.basis.find(scaled.exponents) < 0).any():
             return None
         cut = self.degrees.basis.coefficients(scaled)
         cut[0] = down(cut[0], error + self.rounding * np.abs(cut).sum())
         return cut
+
+    @cached_property
+    def implied(self) -> Indices:
+        """The terms of the cuts' basis whose moments follow from equalities between the states.
+
+        Passing them on too would make the linking constraints dependent. Only a lifted stage is
+        held to the next one's equalities, so only there is nothing lost without them.
+        """
+        degrees, table, multiples = self.degrees, self.compiler.running.table, []
+        if not degrees.lifted or degrees.sparse or not self.graph.is_chain:
+            return np.zeros(0, int)
+        for row, constraint in zip(table.constraint_rows, table.constraints, strict=True):
+            smooth = not table.enclosure(0)[row].uses[degrees.states :].any()
+            if constraint.equality and smooth and constraint in on_states_alone(self.model):
+                h = self._scaled(table.enclosure(0)[row])[0].pruned()
+                lower = degrees.basis.exponents[: degrees.count(degrees.cut_degree - h.degree)]
+                factors = Polynomial(lower, np.eye(len(lower)), degrees.chebyshev)
+                multiples += [degrees.basis.coefficients(factors * h)] if len(lower) else []
+        return pivots(degrees.basis, np.vstack(multiples)[:, 1:]) if multiples else np.zeros(0, int)
 
     @cached_property
     def last(self) -> int:
@@ -157,6 +172,13 @@ class Relaxation:
             outcomes[outcome] = replace(outcomes[outcome], branches=tuple(branches))
             shape = replace(shape, outcomes=tuple(outcomes))
             self.stages[node] = replace(self.stages[node], shape=shape)
+
+    def _scaled(self, row: Enclosure) -> tuple[Polynomial, Array]:
+        """A table's row in the states alone, in the cuts' variables; and its error."""
+        frame, fixed = self.frame, self.compiler.fixed
+        center = self.compiler.bounds.ball.where(fixed, frame.middle)
+        row = row.restricted(frame.columns).shifted(center, Ball.of(frame.radius * ~fixed))
+        return row.in_basis(self.degrees.chebyshev)
 
     def _powers(self, state: int, nodes: Array, weights: Array) -> Array:
         scaled = (nodes - self.frame.middle.mid[state]) / self.frame.radius[state]

@@ -133,6 +133,8 @@ def _count(degrees: Degrees, layout: Layout, outcome: Outcome, size: Size) -> No
         )
         for (variables, own), times in kinds.items():
             size.add(_clique(degrees.order, degrees.chebyshev, variables, own), times)
+        if means := len(branch.columns) - len(set().union(*cliques)):
+            size.add(Size(groups=Counter({1: means}), nonzeros=4 * means))
         for fork in branch.forks:
             _count(degrees, layout, fork, size)
 

@@ -64,7 +64,7 @@ def _around_the_cycle(sdp: MomentSDP, alone: Array) -> Array:
 def residuals(sdp: MomentSDP, solution: Solution) -> tuple[Array, Array]:
     """c - A'y - G'z with z in the cone, and how far the exact model's can be from it."""
     problem, y, z = sdp.problem, solution.y, sdp.problem.project(solution.z)
-    return problem.c - problem.A.T @ y - problem.G.T @ z, sdp.errors.of_residual(y, z)
+    return problem.dual_residual(y, z), sdp.errors.of_residual(y, z)
 
 
 def shortfall(alternatives: list[Block], residual: Array, errors: Array) -> float:

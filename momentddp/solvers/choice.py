@@ -26,6 +26,7 @@ CONES = ("sos", "sdsos", "dsos")
 # kernels have loaded.
 SMALL_WORK = 1e8
 FEW_NONZEROS = 20_000
+HOPELESS_WORK = 1e10  # from which Clarabel takes minutes, so that a rough answer is kept instead
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,12 @@ class Solver:
         good = max(1e-5 if self.name == "auto" else 1e-3, 100 * self.tolerance)
         best, failures = None, []
         for attempts, (name, careful) in enumerate(self._attempts(problem), start=1):
+            if (
+                best
+                and name == "clarabel"
+                and np.sum(_entries(problem.blocks) ** 3) > HOPELESS_WORK
+            ):
+                continue
             seconds = max(self.deadline - time.time(), 1e-3)
             try:
                 solution = _run(name, problem, Settings(self.tolerance, seconds, careful))
@@ -101,6 +108,8 @@ class Solver:
     def _attempts(self, problem: ConicProblem) -> Iterator[tuple[str, bool]]:
         first = self.first_choice(problem.blocks, problem.G.nnz)
         yield first, False
+        if self.name == "auto" and first == "schur" and problem.is_small:
+            yield "clarabel", False  # which needs no more kernels
         if first in DIRECT:
             yield first, True
         for other in DIRECT:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -18,6 +18,7 @@ Array = NDArray[Any]  # of floats
 Integers = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
+SMALL_WORK = 3e6  # operations in an iteration, which take as long as Python's calls for one
 
 
 @lru_cache(maxsize=256)
@@ -65,11 +66,39 @@ class ConicProblem:
         """The first row of G of each matrix, and the end of the last."""
         return self.linear + np.concatenate([[0], np.cumsum(self.blocks * (self.blocks + 1) // 2)])
 
-    def by_size(self) -> Iterator[tuple[int, Integers]]:
+    @cached_property
+    def merely_bounded(self) -> Integers:
+        """The variables that are in two rows of G at most."""
+        return np.bincount(self.G.indices, minlength=len(self.c)) <= 2
+
+    @cached_property
+    def is_small(self) -> bool:
+        matrices = np.diff(self.G.indptr[self.starts])
+        groups = np.diff(np.append(0, np.cumsum(~self.merely_bounded))[self.groups])
+        work = np.sum(matrices**2.0) + np.sum(groups**3.0) / 6 + len(self.c) * len(self.b) ** 2 / 2
+        return bool(work <= SMALL_WORK and len(self.c) ** 2 <= 10 * SMALL_WORK)
+
+    @cached_property
+    def transposes(self) -> tuple[Any, Any]:
+        return self.A.T, self.G.T
+
+    def with_sides(self, b: Array) -> ConicProblem:
+        """The same problem for another b, which shares all that was derived from the rest."""
+        twin = copy(self)
+        shared = {name: getattr(self, name) for name in ("transposes", "by_size", "is_small")}
+        vars(twin).update(shared, b=b)
+        return twin
+
+    def dual_residual(self, y: Array, z: Array) -> Array:
+        return np.asarray(self.c - self.transposes[0] @ y - self.transposes[1] @ z)
+
+    @cached_property
+    def by_size(self) -> list[tuple[int, Integers]]:
         """Each size of matrix, with the rows of G of all such matrices as (matrices, entries)."""
-        for size in np.unique(self.blocks).tolist():
-            first = self.starts[:-1][self.blocks == size]
-            yield size, first[:, None] + np.arange(size * (size + 1) // 2)
+        return [
+            (size, self.starts[:-1][self.blocks == size, None] + np.arange(size * (size + 1) // 2))
+            for size in np.unique(self.blocks).tolist()
+        ]
 
     def second_order_rotation(self) -> csr_array | None:
         """If all matrices are 2 × 2, the orthogonal map that takes them to second-order cones.
@@ -86,7 +115,7 @@ class ConicProblem:
         """A nearby point that lies in K, with a margin for the rounding of the eigenvalues."""
         inside = z.copy()
         inside[: self.linear] = np.maximum(z[: self.linear], 0)
-        for size, rows in self.by_size():
+        for size, rows in self.by_size:
             matrices = unpack(z[rows], size)
             values = np.linalg.eigvalsh(matrices)
             margin = 8 * size * EPSILON * np.abs(values).max(axis=1)
@@ -122,7 +151,7 @@ class Solution:
             size = max(1.0, float(np.abs(problem.c) @ np.abs(x)))
             errors = [
                 np.abs(problem.A @ x - problem.b).max(initial=0),
-                np.abs(problem.c - problem.A.T @ y - problem.G.T @ z).sum() / size,
+                np.abs(problem.dual_residual(y, z)).sum() / size,
                 abs(problem.c @ x - problem.b @ y) / size,
             ]
         return float(max(errors)) if np.isfinite([*errors, size]).all() else np.inf

@@ -21,7 +21,7 @@ def simplify(problem: ConicProblem, cone: str) -> tuple[ConicProblem, sparse.csr
     select = sparse.eye_array(height, format="csr")
     parts = [select[: problem.linear]]
     pairs = 0
-    for size, rows in problem.by_size():
+    for size, rows in problem.by_size:
         i, j, _ = triangle(size)
         diagonal = rows[:, i == j]
         first, second = diagonal[:, i[i != j]].ravel(), diagonal[:, j[i != j]].ravel()

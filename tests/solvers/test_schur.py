@@ -83,7 +83,7 @@ def test_a_step_ends_just_inside_the_cone(pool, size):
     cones = scaled_at_random(problem, Workers(pool, 1), rng)
     direction = size * rng.normal(size=len(cones.point))
     slopes = [-(direction / np.where(cones.point, cones.point, 1))[: problem.linear].min()]
-    for side, (rows,) in problem.by_size():
+    for side, (rows,) in problem.by_size:
         pair = unpack(-direction[rows], side), unpack(cones.point[rows], side)
         slopes.append(linalg.eigvalsh(*pair).max())
     edge = 1 / max(*slopes, 1 / 50)

@@ -59,7 +59,7 @@ def test_projection_lands_in_the_cone():
     z = problem.project(np.random.default_rng(0).normal(size=problem.G.shape[0]))
     assert z[:2].min() >= 0
     assert all(
-        np.linalg.eigvalsh(unpack(z[rows], size)).min() > 0 for size, rows in problem.by_size()
+        np.linalg.eigvalsh(unpack(z[rows], size)).min() > 0 for size, rows in problem.by_size
     )
 
 

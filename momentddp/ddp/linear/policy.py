@@ -29,7 +29,7 @@ class LinearPolicy(LookAhead):
         plan: Array | None,
     ) -> None:
         super().__init__(plant, values, depth)
-        self.subproblems, self.plan = subproblems, plan
+        self.subproblems, self.optimum = subproblems, plan
 
     def responses(self, stage: int, state: Array, outcomes: Array, quick: bool) -> Array | None:
         """The outcomes share a batch, in which ties may fall otherwise than in `decide`."""
@@ -73,25 +73,25 @@ class LinearPolicy(LookAhead):
 
     def _on_plan(self, node: int, state: Array, noise: Array) -> bool:
         tables = self.subproblems.tables
-        if self.plan is None or (noise != tables.outcomes(node, True, 1).noise.mid).any():
+        if self.optimum is None or (noise != tables.outcomes(node, True, 1).noise.mid).any():
             return False
         misses = (state - tables.frame.anchor)[tables.free] - self._planned(node)
         return bool(np.all(np.abs(misses) <= ON_PLAN * tables.running.units[tables.free]))
 
     def _planned(self, node: int) -> Array:
         """The offsets of the states that are not fixed."""
-        assert self.plan is not None
+        assert self.optimum is not None
         frame, free = self.subproblems.tables.frame, self.subproblems.tables.free
-        return np.asarray(frame.middle.mid[free] + frame.radius[free] * self.plan[node, 1:])
+        return np.asarray(frame.middle.mid[free] + frame.radius[free] * self.optimum[node, 1:])
 
     def _leaning(self, lp: StageLP, cuts: Array) -> Array:
         """With copies of the cuts on top at the plan's next state, which rise away from it.
 
         Even exact cuts leave ties, and most of the tied decisions are not optimal later on.
         """
-        assert self.plan is not None
+        assert self.optimum is not None
         heights, free = (
-            self.values[lp.after].cuts @ self.plan[lp.after],
+            self.values[lp.after].cuts @ self.optimum[lp.after],
             self.subproblems.tables.free,
         )
         tied = heights >= heights.max() - 1e-9 * np.abs(self.values[lp.after].cuts).sum(axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from polynomials import Array, Ball, Enclosure, Indices, Interval
 from polynomials.curves import Curve
 
 MAX_POINTS = 50_000
+MAX_BOX = 10**9  # points, of which the constraints may leave few enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,25 +28,43 @@ class Lattice:
     weights: Array  # of the unobserved outcomes
     costs: Ball  # (outcomes, points, cost rows)
     targets: Ball  # (outcomes, points, states)
+    states: int
+
+    @cached_property
+    def origins(self) -> tuple[Ball, Indices]:
+        """The distinct states, and which of them each point has."""
+        return _distinct(self.points[:, : self.states])
+
+    @cached_property
+    def landings(self) -> tuple[Ball, Indices]:
+        """The same for the targets."""
+        return _distinct(self.targets)
+
+
+def _distinct(points: Ball) -> tuple[Ball, Indices]:
+    shape, count = points.mid.shape[:-1], points.mid.shape[-1]
+    both = np.concatenate([points.mid, points.radius, np.zeros((*shape, 1))], axis=-1)
+    rows = np.ascontiguousarray(both.reshape(-1, 2 * count + 1))
+    _, first, which = np.unique(
+        rows.view(f"V{rows.strides[0]}"), return_index=True, return_inverse=True
+    )
+    return Ball(rows[first, :count], rows[first, count:-1]), which.reshape(shape)
 
 
 def listable(region: Region) -> bool:
-    """Whether a region has few points, and no continuum."""
+    """Whether a region may have few points, and has no continuum."""
     free = ~region.pinned
-    return bool(region.integer[free].all() and np.prod(region.box.width[free] + 1) <= MAX_POINTS)
+    return bool(region.integer[free].all() and np.prod(region.box.width[free] + 1) <= MAX_BOX)
 
 
 def enumerate_points(layout: Layout, disjunct: Disjunct) -> Lattice | None:
-    """Of a listable region. None if the noise is continuous."""
+    """Of a listable region. None if the noise is continuous, or the points are too many."""
     if any(draw.cells for draw in disjunct.draws):
         return None
     region, table = disjunct.region, layout.table
-    free = np.flatnonzero(~region.pinned)
-    counts = region.box.width[free] + 1
     corner = region.box.ball.where(region.pinned, region.box.lower)
-    points = corner.arranged(lambda row: np.tile(row, (int(counts.prod()), 1)))
-    points.mid[:, free] += np.indices(counts.astype(int).tolist()).reshape(-1, len(points.mid)).T
-    points = points[_may_hold(region.rows, [rule.kind for rule in region.rules], points)]
+    if (points := _points(region, corner)) is None:
+        return None
 
     pinned = np.flatnonzero(region.pinned[: layout.first_kink])
     feasible, costs, targets = np.ones(len(points.mid), bool), [], []
@@ -62,8 +82,29 @@ def enumerate_points(layout: Layout, disjunct: Disjunct) -> Lattice | None:
         feasible &= np.all((landed.lower <= landed.upper) & ~np.isnan(target.mid), axis=1)
         targets.append(landed.ball)
     weights = np.array([draw.weight for draw in disjunct.draws])
-    drawn = (Ball.join(parts, np.array)[:, feasible] for parts in (costs, targets))
-    return Lattice(points[feasible], weights, *drawn)
+    costs_at, targets_at = (Ball.join(parts, np.array)[:, feasible] for parts in (costs, targets))
+    return Lattice(points[feasible], weights, costs_at, targets_at, layout.states)
+
+
+def _points(region: Region, corner: Ball) -> Ball | None:
+    """One variable at a time, with each row tested as soon as its own have their values."""
+    kinds, waiting = np.array([rule.kind for rule in region.rules], str), ~region.pinned
+    uses, untested, points = region.rows.uses, np.ones(len(kinds), bool), corner[None]
+    while True:
+        ready = np.flatnonzero(untested & ~uses[:, waiting].any(axis=1))
+        if len(ready):
+            points = points[_may_hold(region.rows[ready], kinds[ready].tolist(), points)]
+            untested[ready] = False
+        if not waiting.any():
+            return points if len(points.mid) <= MAX_POINTS else None
+        # Next is a variable of the row that lacks the fewest.
+        lacking = uses[untested] & waiting
+        column = (lacking[lacking.sum(axis=1).argmin()] if len(lacking) else waiting).argmax()
+        count, waiting[column] = int(region.box.width[column]) + 1, False
+        if len(points.mid) * count > 4 * MAX_POINTS:
+            return None
+        points = points[np.arange(len(points.mid)).repeat(count)]
+        points.mid[:, column] += np.arange(len(points.mid)) % count
 
 
 def _may_hold(rows: Enclosure, kinds: Sequence[str], points: Ball) -> Indices:

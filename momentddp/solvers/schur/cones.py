@@ -25,7 +25,7 @@ class Cones:
         self.shares = workers.share(4.0 * sizes**3 + 1000)
         self.degree = problem.linear + int(sizes.sum())
         self.identity = np.ones(problem.G.shape[0])
-        for size, rows in problem.by_size():
+        for size, rows in problem.by_size:
             i, j, _ = triangle(size)
             self.identity[rows] = i == j
         self.factors = np.empty(self.squares[-1])  # each Q

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from momentddp.solvers.conic import ConicProblem, Settings, Solution
+from momentddp.solvers.schur import small
 from momentddp.solvers.schur.cones import Cones
 from momentddp.solvers.schur.direction import Direction, Directions, Residuals
 from momentddp.solvers.schur.newton import Newton
@@ -21,17 +22,22 @@ MAX_ITERATIONS = 200
 
 def solve(problem: ConicProblem, settings: Settings) -> Solution:
     solution = None
+    with CtrlC(unwind=True) as ctrl_c:  # compiling the kernels is too long to wait for
+        solution = None if settings.careful else small.solve(problem, settings.tolerance)
+        solution = solution or _on_threads(problem, settings)
+    if ctrl_c.pressed or solution is None:
+        return Solution.blank(problem, "interrupted")
+    return solution
+
+
+def _on_threads(problem: ConicProblem, settings: Settings) -> Solution:
     with (
-        CtrlC(unwind=True) as ctrl_c,  # compiling the kernels is too long to wait for
         own_threads() as threads,
         ThreadPoolExecutor(threads) as pool,
         np.errstate(all="ignore"),
     ):
         workers = Workers(pool, threads)
-        solution = _iterate(problem, Cones(problem, workers), Newton(problem, workers), settings)
-    if ctrl_c.pressed or solution is None:
-        return Solution.blank(problem, "interrupted")
-    return solution
+        return _iterate(problem, Cones(problem, workers), Newton(problem, workers), settings)
 
 
 def _iterate(problem: ConicProblem, cones: Cones, newton: Newton, settings: Settings) -> Solution:

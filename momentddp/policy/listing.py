@@ -1,0 +1,66 @@
+"""The best decision where all the controls are integers, by trying each on the true model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from momentddp.policy.feasibility import FEASIBILITY, advance, finish
+from momentddp.policy.plant import Plant
+from momentddp.policy.quadrature import is_continuous
+from momentddp.relaxation.cuts import CostToGo
+from polynomials import Array
+
+MOST = 32768  # decisions times outcomes of the unobserved noise
+
+
+def listable(plant: Plant, node: int) -> bool:
+    numeric = plant.numeric
+    whole = numeric.integer[len(numeric.model.states) :]
+    if not len(whole) or not whole.all() or is_continuous(numeric.model, node, observed=False):
+        return False
+    lower, upper = numeric.control_bounds(node)
+    return bool(np.prod(upper - lower + 1) * len(plant.nodes(node, False)[0]) <= MOST)
+
+
+def all_decisions(plant: Plant, node: int) -> Array:
+    lower, upper = plant.numeric.control_bounds(node)
+    steps = np.indices(np.round(upper - lower + 1).astype(int).tolist())
+    return np.asarray(lower + steps.reshape(len(lower), -1).T)
+
+
+def best_listed(
+    plant: Plant, values: Sequence[CostToGo], node: int, state: Array, seen: Array
+) -> tuple[Array, float]:
+    """The controls, and their loss with the cuts after them; NaN and infinite if there are none."""
+    numeric, controls = plant.numeric, all_decisions(plant, node)
+    weights, draws = plant.nodes(node, False)
+    noise = np.where(np.isnan(draws), seen, draws)
+    # Most fail by far, and are not worth the closer judgement.
+    amounts = numeric.step(node, state, controls[:, None], noise).violations
+    near = (amounts <= 1e3 * FEASIBILITY * numeric.scales[0][1 + len(state) :]).all(axis=(1, 2))
+    controls = controls[near]
+    move = advance(numeric, node, state, controls[:, None], noise)
+    losses = numeric.model.sense * move.cost + numeric.model.discount * ahead(
+        plant, values, node, move.state
+    )
+    risks = numeric.graph.risk(node).of(weights, np.where(move.feasible, losses, np.inf))
+    if not np.isfinite(risks).any():
+        return np.full(controls.shape[1], np.nan), np.inf
+    return controls[risks.argmin()], float(risks.min())
+
+
+def ahead(plant: Plant, values: Sequence[CostToGo], node: int, states: Array) -> Array:
+    """The value of the states after a node, minimising; infinite where they are known to fail."""
+    numeric, count = plant.numeric, states.shape[-1]
+    if numeric.graph.is_last(node):
+        end = finish(numeric, states)
+        return np.where(end.feasible, numeric.model.sense * end.cost, np.inf)
+    after, offsets = numeric.graph.after(node), states - plant.running.anchor[:count]
+    future, room = values[after], FEASIBILITY * np.abs(offsets)
+    inside = (offsets + room >= plant.lower[after, :count]) & (
+        offsets - room <= plant.upper[after, :count]
+    )
+    allowed = np.all(future.terms(states) @ future.feasibility_cuts.T >= -FEASIBILITY / 2, axis=-1)
+    return np.where(inside.all(axis=-1) & allowed, future(states), np.inf)

@@ -1,0 +1,100 @@
+"""Make the dynamics linear, by giving each nonlinear next state a variable and an equality.
+
+Order k then carries cuts of degree 2k, where dynamics of degree κ allowed only 2k/κ. The states and
+the feasible moves stay the same, so the lifted model's cuts are cuts of the user's.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from momentddp.model import Model
+from momentddp.model.parts import Constraint, Control, Parameter, State
+from polynomials import Ball
+
+
+def lifted(model: Model) -> Model | None:
+    """Of an unrolled model; None if no next state can be lifted."""
+    own, known = copy.copy(model), dict[sympy.Symbol, sympy.Expr]()
+    own.transitions, floats = dict(model.transitions), dict[sympy.Float, sympy.Dummy]()
+    for state in model.states:
+        ahead = model.transitions[state.symbol]
+        if state.integer or not 1 < _degree(model, ahead) < np.inf:
+            continue
+        exact = _without_floats(ahead, floats)
+        # Next states often share their nonlinear part, as when one's loss is another's gain.
+        shared = (
+            sign * variable + rest
+            for variable, other in known.items()
+            for sign in (1, -1)
+            if _degree(model, rest := sympy.expand(exact - sign * other)) <= 1
+        )
+        if (linear := next(shared, None)) is None:
+            # A small change is better scaled than the state that it leads to.
+            kept = state.symbol if state.symbol in sympy.Add.make_args(ahead) else sympy.S.Zero
+            variable = _add_variable(own, state, ahead, kept)
+            known[variable], linear = exact - kept, variable + kept
+        own.transitions[state.symbol] = linear
+    used = set().union(*(ahead.free_symbols for ahead in own.transitions.values()))
+    own.parameters += tuple(
+        Parameter(symbol, np.full(model.rows, float(value)))
+        for value, symbol in floats.items()
+        if symbol in used
+    )
+    if model.graph.is_chain:
+        own.constraints += tuple(_a_stage_earlier(own, each) for each in on_states_alone(model))
+    return own if known else None
+
+
+def on_states_alone(model: Model) -> list[Constraint]:
+    """The constraints that every stage puts on its state, whatever the data and the decision."""
+    states = {state.symbol for state in model.states}
+    return [
+        c for c in model.constraints if c.stages is None and c.expression.free_symbols <= states
+    ]
+
+
+def _a_stage_earlier(model: Model, constraint: Constraint) -> Constraint:
+    with sympy.evaluate(False):  # or sympy would round sums of floats
+        ahead = constraint.expression.xreplace(model.transitions)
+    stages = frozenset(range(model.rows - 1))
+    return replace(constraint, expression=ahead, name=f"{constraint.name}, next", stages=stages)
+
+
+def _add_variable(model: Model, state: State, ahead: sympy.Expr, kept: sympy.Expr) -> sympy.Symbol:
+    """For the next state, less the term that is `kept`."""
+    box = Ball.of_data(np.array([state.lower, state.upper])).interval.hull()
+    box = box - box if kept != 0 else box
+    symbol = sympy.Dummy(f"{'change in' if kept != 0 else 'next'} {state.name}")
+    lower, upper = np.outer([box.lower, box.upper], np.ones(model.rows))
+    model.controls += (Control(symbol, lower, upper, False, state.unit),)
+    terms = list(sympy.Add.make_args(ahead))
+    if kept != 0:
+        terms.remove(kept)
+    equality = sympy.Add(*terms, -symbol, evaluate=False)
+    model.constraints += (Constraint(equality, True, f"the dynamics of '{state.name}'"),)
+    return symbol
+
+
+def _degree(model: Model, expression: sympy.Expr) -> float:
+    """In what is known at the decision; infinite if it is no polynomial in that."""
+    hidden = [s for noise in model.noises if not noise.observed for s in noise.symbols]
+    symbols = {*(v.symbol for v in model.variables), *model.noise_symbols}
+    variables = sorted(expression.free_symbols & symbols, key=str)
+    if expression.has(*hidden) or (variables and not expression.is_polynomial(*variables)):
+        return np.inf
+    return int(sympy.total_degree(expression, *variables)) if variables else 0
+
+
+def _without_floats(expression: sympy.Expr, floats: dict[sympy.Float, sympy.Dummy]) -> sympy.Expr:
+    """With a symbol for each float, so that expanding it rounds nothing."""
+    symbols = {
+        value: (-1 if value < 0 else 1)
+        * floats.setdefault(abs(value), sympy.Dummy(str(abs(value))))
+        for value in expression.atoms(sympy.Float)
+    }
+    return expression.xreplace(symbols)
