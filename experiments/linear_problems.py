@@ -9,10 +9,11 @@ import momentddp as md
 REGIONS, HUB = range(4), 4
 
 
-def brazil(folder, months, years):
+def brazil(folder, months, years, head=0):
     """Brazil's hydro-thermal system (Shapiro, Tekaya, da Costa and Soares), from MSPPy's files.
 
     After a known January, a month's inflows are those of that month in one of the first `years`.
+    An empty reservoir yields the share `head` less power, which makes the model nonconvex.
     """
 
     def table(name, sep=","):
@@ -45,7 +46,8 @@ def brazil(folder, months, years):
             supply[r].append(m.control(f"offer{r}_{k}", least, most))
             costs.append(price * supply[r][-1])
         costs.append(0.001 * spilled)
-        m.constraint(Eq(used + sum(supply[r]), m.parameter(f"demand{r}", demand)))
+        power = used * (1 - head + head * stored / storage[r, 0]) if head else used
+        m.constraint(Eq(power + sum(supply[r]), m.parameter(f"demand{r}", demand)))
     m.minimize(sum(costs))
     return m
 

@@ -109,7 +109,6 @@ def policy_cost(
     Without `effort`, only the start has a control variate.
     """
     deadline, model, graph = run.budget.deadline, run.model, policy.graph
-    plain = graph.is_chain and not graph.risks
     if decisions and (tree := whole_tree(model, starts, decisions)) is not None:
         weights, count = tree[1], len(tree[1])
         paths, residuals = _follow(policy, Sample(*tree, np.zeros(count, int)), None, deadline)
@@ -118,7 +117,11 @@ def policy_cost(
         return Evaluation(paths, weights, residuals, model.sense * paths.totals(model), True)
     count, stages, _ = sample.scenarios.noise.shape
     in_time = partial(_in_time, deadline)
-    if decisions and not plain and (closure := Closure.of(policy, starts, decisions, in_time)):
+    if (
+        decisions
+        and not graph.is_plain
+        and (closure := Closure.of(policy, starts, decisions, in_time))
+    ):
         paths, residuals = closure.toward_the_gap(
             FOCUS, stages, np.random.default_rng(sample.seeds)
         )

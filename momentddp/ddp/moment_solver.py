@@ -19,7 +19,7 @@ from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.plant import Plant
 from momentddp.reductions.numeric import Numeric
 from momentddp.reductions.stages import Compiler
-from momentddp.relaxation import MomentSDP, Relaxation
+from momentddp.relaxation import Degrees, MomentSDP, Relaxation
 from momentddp.relaxation.cuts import CostToGo
 from momentddp.relaxation.sos_program import certified_cuts
 from momentddp.relaxation.span import SpannedSDP
@@ -85,7 +85,6 @@ class MomentSolver:
     ) -> None:
         self.relaxation, self.conic, self.span, self.adapts = relaxation, conic, span, adapts
         self.graph, self.rounding, self.budget = relaxation.graph, relaxation.rounding, Budget()
-        self.degrees = relaxation.degrees
         self.model, self.escalates = model or relaxation.model, False
         self._built: dict[int, tuple[tuple[Any, ...], list[MomentSDP]]] = {}
 
@@ -99,10 +98,14 @@ class MomentSolver:
     @cached_property
     def plant(self) -> Plant:
         compiler, stages = self.relaxation.compiler, self.relaxation.stages
-        if self.relaxation.degrees.lifted:
+        if self.degrees.lifted:
             compiler = Compiler(self.model)
             stages = compiler.stages() or [compiler.unconstrained(t) for t in range(len(stages))]
         return Plant.of(compiler, stages)
+
+    @property
+    def degrees(self) -> Degrees:
+        return self.relaxation.degrees
 
     @property
     def numeric(self) -> Numeric:
@@ -143,7 +146,7 @@ class MomentSolver:
 
         Tiny outcomes share one SDP, unless they are wanted `apart`.
         """
-        outcomes, order = self.relaxation.stages[node].shape.outcomes, self.relaxation.degrees.order
+        outcomes, order = self.relaxation.stages[node].shape.outcomes, self.degrees.order
         moments = sum(comb(len(b.columns) + 2 * order, 2 * order) for b in outcomes[0].branches)
         apart = steps == 1 and (apart or moments > TINY or not self.graph.risk(node).neutral)
         probabilities = np.array([outcome.weight for outcome in outcomes] if apart else [1.0])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import count
 from operator import is_
 
 import numpy as np
@@ -50,6 +52,7 @@ class Trials:
         self.best: Trial | None = None  # of those whose cost is exact
         self._batches: list[Evaluation] = []
         self._left: list[Sample] = []
+        self._misses: dict[int, Iterator[int]] = {}  # of an exact cost, by the decisions allowed
         self._patience = HYPERCUBE  # paths for which a policy is held; more at each attempt
         self._effort = Effort(OUTCOMES)
 
@@ -73,10 +76,15 @@ class Trials:
             return self._batches[-1]
         if not self._holds():
             self.current = self._fresh()
-        decisive = decisive or (bool(self._batches) and run.closes(self._batches[-1].cost))
-        batch = self._batch(
-            self.current.policy, quick, affordable(self.run.graph, HYPERCUBE if decisive else BATCH)
-        )
+        close = bool(self._batches) and run.closes(self._batches[-1].cost)
+        decisions = affordable(run.graph, HYPERCUBE if decisive or close else BATCH)
+        # Whether a policy's states repeat shows only by trying, so that is done ever less often.
+        tries = self._misses.setdefault(decisions, count(1))
+        if not run.graph.is_plain and not decisive and next(tries).bit_count() > 1:
+            decisions = 0
+        batch = self._batch(self.current.policy, quick, decisions)
+        if batch.exact:
+            self._misses.clear()
         self.current.batches.append(batch)
         self._batches = [*self._batches[-HYPERCUBE // BATCH :], batch]
         if batch.exact and (self.best is None or batch.cost <= self.best.evaluation.cost):
@@ -159,8 +167,10 @@ def record(run: Run, evaluation: Evaluation) -> None:
     """Make an evaluation the run's estimate, with what it shows of the gap's cause."""
     numeric, cost, paths = run.stage_solver.numeric, evaluation.cost, evaluation.paths
     run.size = cost_size(numeric, paths, evaluation.weights)
-    count = 0 if evaluation.exact else len(evaluation.costs)
-    run.training.estimate = Estimate(evaluation.reported, evaluation.stderr, count, run.floor(cost))
+    sampled = 0 if evaluation.exact else len(evaluation.costs)
+    run.training.estimate = Estimate(
+        evaluation.reported, evaluation.stderr, sampled, run.floor(cost)
+    )
     if contradicted(run, evaluation):
         run.training.obstacle = Obstacle("contradiction")
     elif np.isinf(cost):

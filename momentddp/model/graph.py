@@ -64,6 +64,11 @@ class PolicyGraph:
         return self.regimes == 1 and not self.cyclic
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the objective is a mean over one finite tree of the noise."""
+        return self.is_chain and not self.risks
+
+    @property
     def average(self) -> bool:
         """Whether the objective is the long-run cost of a stage. Values are then relative."""
         return self.cyclic and self.discount == 1

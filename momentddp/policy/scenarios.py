@@ -19,7 +19,7 @@ RARE = 1 / 32  # a less likely outcome can escape a sample of the usual size
 
 def whole_tree(model: Model, starts: Sequence[Law], most: int) -> tuple[Scenarios, Array] | None:
     """Every scenario, with its probability; None if they need more than `most` decisions."""
-    if not model.graph.is_chain or model.risks:  # see closure.py
+    if not model.graph.is_plain:  # see closure.py
         return None
     horizon, laws = model.graph.stages, list(starts)
     leaves, decisions = np.prod([_count(law) for law in starts]), 0.0

@@ -10,6 +10,7 @@ from conic_cases import planted
 import momentddp as md
 from momentddp.solvers import Solution, Solver, choice
 from momentddp.solvers.conic import Settings, unpack
+from momentddp.solvers.schur import method, small
 
 NAMES = ["schur", "clarabel", "cvxpy:CLARABEL", "cvxpy:SCS"] + ["cvxpy:MOSEK"] * bool(
     find_spec("mosek")
@@ -33,6 +34,14 @@ def test_a_planted_optimum_with_its_duals(name, seed):
     assert problem.c @ solution.x == pytest.approx(optimum, abs=1e-4)
     assert solution.error(problem) < 1e-5
     np.testing.assert_allclose(problem.project(solution.z), solution.z, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_compiled_loop_agrees_with_the_method_on_threads(seed):
+    problem, optimum = planted(seed, (2 + seed, 5, 8))
+    for solution in small.solve(problem, 1e-9), method._on_threads(problem, Settings(1e-9)):
+        assert problem.c @ solution.x == pytest.approx(optimum, abs=1e-6)
+        assert solution.error(problem) < 1e-7
 
 
 @pytest.mark.parametrize(
