@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from math import comb
 from typing import Any
 
@@ -29,6 +30,7 @@ from polynomials import Array
 
 TINY = 100  # moments; below this, setting an SDP up takes longer than solving it
 MANY = 300  # solves, by which Clarabel has taken as long as our kernels take to load
+SHARE = 6  # small SDPs in a worker's task, since each alone is quicker to solve than to send
 KEPT = 2e6  # nonzeros of the SDPs that are kept, since a forward pass meets the backward one's cuts
 
 
@@ -215,7 +217,10 @@ class MomentSolver:
         """None where every solver failed."""
         budget = self.budget
         budget.check_time()
-        answers = spread(budget.executor, _attempt, [(self.conic_for(s), s.problem) for s in sdps])
+        jobs = [(self.conic_for(sdp), sdp.problem) for sdp in sdps]
+        size = SHARE if all(problem.is_small for _, problem in jobs) else 1
+        tasks = [(jobs[first : first + size],) for first in range(0, len(jobs), size)]
+        answers = list(chain.from_iterable(spread(budget.executor, _attempts, tasks)))
         for answer in answers:
             budget.counts["solves"] += 1
             if isinstance(answer, str):
@@ -255,8 +260,11 @@ class MomentSolver:
         self._built[node] = key, sdps
 
 
-def _attempt(solver: Solver, problem: ConicProblem) -> Answer | str:
-    try:
-        return solver.solve(problem)
-    except SolverError as error:
-        return str(error)
+def _attempts(jobs: Sequence[tuple[Solver, ConicProblem]]) -> list[Answer | str]:
+    answers: list[Answer | str] = []
+    for solver, problem in jobs:
+        try:
+            answers.append(solver.solve(problem))
+        except SolverError as error:
+            answers.append(str(error))
+    return answers

@@ -98,6 +98,7 @@ def draw(
             raise ModelError(f"The series '{name}' has {size}, for {stages} stages of {n} path(s).")
 
     def levels(count: int) -> Array:
+        """As scipy.stats.qmc does, which takes longer to import than a small model to solve."""
         strata = rng.permuted(np.tile(np.arange(n), (count, 1)), axis=1)
         return (strata + rng.random((count, n))).T / n
 
