@@ -40,7 +40,7 @@ class Checkpoint:
         warnings.warn(
             f"{self.path} is not this run's, and has been moved to {aside}. "
             "With resume=True (--resume), a run goes on from its checkpoint.",
-            stacklevel=6,
+            stacklevel=7,
         )
 
     def _give_way(self) -> None:

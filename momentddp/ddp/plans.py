@@ -34,14 +34,26 @@ class Planner:
     def __init__(self, run: Run[MomentSolver]) -> None:
         self.run, self.numeric = run, run.stage_solver.numeric
         self.start = np.array([law.support[0] for law in run.laws], float)
+        self._scenario = Scenarios(self.start[None], np.empty((1, run.graph.stages, 0)))
         self.cost, self._idle = np.inf, 0
         if run.training.plan is not None:
             self._keep(run.training.plan.controls)
 
     def from_means(self, means: Array | None) -> None:
         """(stages + 1, states + controls), with NaN where they are not known."""
-        if means is not None and not self._listable:
-            self._keep(self._polished(*np.split(means, [len(self.start)], axis=1)))
+        if means is None or self._listable:
+            return
+        states, controls = np.split(means, [len(self.start)], axis=1)
+        if self._whole is not None:
+            self._keep(self._polished(states, controls))
+        elif np.isfinite(controls[:-1]).all():
+            policy = self.run.policy(planned=False)
+
+            def decide(t: int, states: Array, noise: Array) -> Array:
+                self.run.budget.check_time()
+                return policy.polish(t, states[0], noise[0], controls[t]).controls[None]
+
+            self._keep(rollout(self.numeric, decide, self._scenario).controls[0])
 
     def from_policy(self, path: Trajectories) -> None:
         self._keep(path.controls[0])
@@ -58,8 +70,7 @@ class Planner:
         """Judge a plan on the true model."""
         if controls is None or not np.isfinite(controls).all():
             return
-        scenario = Scenarios(self.start[None], np.empty((1, len(controls), 0)))
-        path = rollout(self.numeric, lambda t, *_: controls[[t]], scenario, apply=advance_planned)
+        path = rollout(self.numeric, lambda t, *_: controls[[t]], self._scenario, apply=advance_planned)
         cost = float(self.run.model.sense * path.totals(self.run.model)[0])
         if cost < self.cost:
             self.cost, self.run.training.plan = cost, Plan(path.states[0], path.controls[0])

@@ -123,9 +123,10 @@ class _Passes:
         residual = float(np.mean([path.residuals.sum() for path in paths]))
         trend.add(batch, residual, np.inf if any(excluded) else gain)
         slow = run.bound - before < BRISK * gap and not run.closes(before + gap)
+        many = len(run.laws) > 1 or run.stage_solver.degrees.sparse
         if carrier.leads and (trend.loose or carrier.started) and np.isfinite(residual):
             moved = carrier.narrow(residual)
-        elif self.planner and slow and len(run.laws) != 1:  # where halving branches serves badly
+        elif self.planner and slow and many:  # where halving branches serves badly
             moved = self._escalates(before + gap - run.bound, len(paths), stalled=False)
         else:
             moved = trend.loose and self.refiner.refine(residual)
@@ -161,7 +162,7 @@ class _Passes:
     def _stalled(self, latest: Evaluation, paths: list[Path]) -> Progress:
         run, last = self.run, self._progress(latest, "stalled")
         if run.training.obstacle == Obstacle("relaxation"):
-            if not run.training.plan and _policy_at_fault(run, paths, self.trials.best):
+            if _policy_at_fault(run, paths, self.trials.best):
                 run.training.obstacle = Obstacle("policy")
             elif step := self.escalation.put_off:
                 run.training.obstacle = Obstacle("time", (str(step), f"{2 * step.seconds:.0f}"))
@@ -272,6 +273,8 @@ def _reinstate(run: Run[MomentSolver], trial: Trial) -> bool:
 def _policy_at_fault(run: Run[MomentSolver], paths: list[Path], best: Trial | None) -> bool:
     """Whether an earlier policy, or a stage's own moments, show much better decisions."""
     assert run.training.estimate is not None
+    if run.training.plan is not None:  # which has had the moments' advice
+        return False
     if best is not None and best.evaluation.cost < (run.training.estimate.cost + run.bound) / 2:
         return True
     if not run.graph.is_chain or any(noise.observed for noise in run.model.noises):

@@ -156,6 +156,8 @@ began = time.monotonic()
 command("whole")
 length, rng, seen = time.monotonic() - began, random.Random(0), []
 for attempt in range(20):
+    if attempt in (5, 15):  # however slow the machine has become
+        command("run")
     if not (child := os.fork()):
         os._exit(command("run"))
     time.sleep(rng.uniform(0, length))

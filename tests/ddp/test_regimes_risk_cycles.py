@@ -199,7 +199,7 @@ def test_mistakes_are_named(mistake, message):
     ],
 )
 def test_a_run_is_saved_and_resumed_on_an_executor(model, tmp_path):
-    first = solve(model(), max_iterations=1, checkpoint=tmp_path / "run")
+    first = solve(model(), order=1, max_iterations=1, checkpoint=tmp_path / "run")
     loaded = md.load(tmp_path / "run")
     assert (loaded.bound, repr(loaded)) == (first.bound, repr(first))
     alone = solve(model(), resume=loaded)

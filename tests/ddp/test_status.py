@@ -145,6 +145,8 @@ def test_a_poor_policy_is_not_blamed_on_the_relaxation():
     x = [m.control(f"x{i}", -2, 2) for i in range(4)]
     wells = sum(sympy.Min(1e4 * (v - 1.2345) ** 2, 1 + (v + 1) ** 2 / 100) for v in x[:1])
     m.minimize(1 + wells + sum((v - x[0]) ** 2 for v in x[1:]))
+    assert solve(m).cost == pytest.approx(1, abs=1e-6)  # a plan starts from the moments
+    m.noise("unused", md.Discrete([0, 1]), observed=False)
     result = solve(m)
     assert result.status == "stalled" and result.bound == pytest.approx(1, abs=1e-3)
     assert "policy is at fault:" in repr(result) and "raise order" not in repr(result)
