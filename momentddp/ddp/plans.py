@@ -70,7 +70,9 @@ class Planner:
         """Judge a plan on the true model."""
         if controls is None or not np.isfinite(controls).all():
             return
-        path = rollout(self.numeric, lambda t, *_: controls[[t]], self._scenario, apply=advance_planned)
+        path = rollout(
+            self.numeric, lambda t, *_: controls[[t]], self._scenario, apply=advance_planned
+        )
         cost = float(self.run.model.sense * path.totals(self.run.model)[0])
         if cost < self.cost:
             self.cost, self.run.training.plan = cost, Plan(path.states[0], path.controls[0])

@@ -33,6 +33,7 @@ from polynomials import Array, Indices
 SURVEY = 200  # stage solves that may be spent away from the policy's paths
 MIXINGS = (1e-3, 1e-5)  # broad cuts and sharp ones, in turn
 SETTLED = 8  # iterations without residuals, after which a run that has no gap ends
+BRIEFLY = 4  # iterations without progress that a tighter, and so slower, relaxation is given
 BRISK = 0.3  # of the gap: passes that close so much in an iteration need no tighter relaxation
 EXPLORATIONS = 10  # passes of the published algorithm, at most, before a run may stall
 
@@ -78,7 +79,7 @@ class _Passes:
         self.run, self.relaxed, self.trials = run, relaxed, Trials(run, seed)
         self.trend = Trend(run, run.stage_solver.relaxation.degrees.sparse)
         self.refiner, self.carrier = NoiseRefiner(run), Carrier(run, self.trials.rng)
-        self.escalation = Escalation(run)
+        self.escalation, self.paths = Escalation(run), list[Path]()
         self.planner = Planner(run) if without_chance(run.model) else None
         if self.planner:
             self.planner.from_means(run.means)
@@ -95,7 +96,7 @@ class _Passes:
             if trial and converged(run, trial.evaluation) and _reinstate(run, trial):
                 return self._progress(trial.evaluation, "converged")
 
-        paths = _worst_paths(trials.current.policy, batch, trials.rng)
+        paths = self.paths = _worst_paths(trials.current.policy, batch, trials.rng)
         # Stalled policies differ little, so their paths are pooled.
         latest = evaluation if planned else trials.latest(min(trend.idle, trend.slow))
         if planned and evaluation.cost < batch.cost:
@@ -104,7 +105,7 @@ class _Passes:
         if latest.steers_only and (stalling or settled):
             return self._progress(latest, "stalled")
         if stalling and not run.closes(latest.cost) and not run.closes(evaluation.cost):
-            return self._stalled(latest, paths)
+            return self._stalled(latest)
         self._cut(batch, paths, mixing, abs(evaluation.cost - run.bound))
         return self._progress(evaluation)
 
@@ -140,11 +141,8 @@ class _Passes:
         gap = abs(cost - run.bound)
         found = np.isfinite(gap) and self.carrier.narrow(gap)
         found = found or (trend.exact and run.graph.is_chain and _explore(run, cost))
-        found = found or (
-            gap > run.resolution
-            and not run.closes(cost)
-            and self._escalates(gap, BATCH, stalled=True)
-        )
+        if not (found or gap <= run.resolution or run.closes(cost) or self._policy_at_fault()):
+            found = self._escalates(gap, BATCH, stalled=True)
         if found:
             trend.forget()
         return bool(found)
@@ -154,19 +152,26 @@ class _Passes:
             return False
         self.escalation.take(gap)
         self.trials.forget()
+        self.trend.idle, self.trend.slow = BRIEFLY, BRIEFLY
         self.relaxed = _relaxed_cost(self.run)
         if self.planner:
             self.planner.from_means(self.run.means)
         return True
 
-    def _stalled(self, latest: Evaluation, paths: list[Path]) -> Progress:
+    def _stalled(self, latest: Evaluation) -> Progress:
         run, last = self.run, self._progress(latest, "stalled")
         if run.training.obstacle == Obstacle("relaxation"):
-            if _policy_at_fault(run, paths, self.trials.best):
+            if self._policy_at_fault():
                 run.training.obstacle = Obstacle("policy")
             elif step := self.escalation.put_off:
                 run.training.obstacle = Obstacle("time", (str(step), f"{2 * step.seconds:.0f}"))
         return last
+
+    def _policy_at_fault(self) -> bool:
+        """A plan never is, since it has had the moments' advice."""
+        return not self.run.training.plan and _better_is_known(
+            self.run, self.paths, self.trials.best
+        )
 
     def _progress(self, evaluation: Evaluation, status: str | None = None) -> Progress:
         record(self.run, evaluation)
@@ -270,11 +275,9 @@ def _reinstate(run: Run[MomentSolver], trial: Trial) -> bool:
     return True
 
 
-def _policy_at_fault(run: Run[MomentSolver], paths: list[Path], best: Trial | None) -> bool:
+def _better_is_known(run: Run[MomentSolver], paths: list[Path], best: Trial | None) -> bool:
     """Whether an earlier policy, or a stage's own moments, show much better decisions."""
     assert run.training.estimate is not None
-    if run.training.plan is not None:  # which has had the moments' advice
-        return False
     if best is not None and best.evaluation.cost < (run.training.estimate.cost + run.bound) / 2:
         return True
     if not run.graph.is_chain or any(noise.observed for noise in run.model.noises):

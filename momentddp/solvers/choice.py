@@ -26,7 +26,7 @@ CONES = ("sos", "sdsos", "dsos")
 # kernels have loaded.
 SMALL_WORK = 1e8
 FEW_NONZEROS = 20_000
-HOPELESS_WORK = 1e10  # from which Clarabel takes minutes, so that a rough answer is kept instead
+HOPELESS_WORK = 1e9  # from which Clarabel takes so long that a rough answer is kept instead
 
 
 @dataclass(frozen=True)
