@@ -197,9 +197,9 @@ def test_stages_without_states_add_up():
 
 @pytest.mark.parametrize(
     "term, named",
-    [(sympy.sin, r"sin\(stock\)"), (lambda x: 1 / x, "1/stock"), (sympy.sqrt, "sqrt")],
+    [(sympy.erf, r"erf\(stock\)"), (lambda x: 1 / x, "1/stock"), (sympy.floor, "floor")],
 )
-def test_a_term_that_is_no_polynomial_is_named(term, named):
+def test_a_term_that_cannot_be_enclosed_is_named(term, named):
     m, x, u = store()
     m.minimize(u + term(x))
     with pytest.raises(md.ModelError, match=f"{named}.* in the stage cost"):
