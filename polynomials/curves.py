@@ -62,7 +62,8 @@ def _power(least: float, most: float) -> Function:
     else:
         domain = "non-negative" if least > 0 else "positive"
     factor, lowered, inverse = r * (r - 1), r - 2, 1 / r
-    return Function(lambda x: x**r, lambda x: factor * x**lowered, lambda y: y**inverse, domain)
+    root = None if least <= 0 <= most else lambda y: y**inverse
+    return Function(lambda x: x**r, lambda x: factor * x**lowered, root, domain)
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,12 @@ def _place(symbol: sympy.Symbol, rows: Sequence[ModelRow]) -> str:
 
 def power_curve(kink: Kink, exponent: Ball) -> Curve:
     """Given the value that its exponent has at a stage."""
-    written, ends = kink.pieces[1].value, exponent.interval
-    ratio = None if exponent.radius else Fraction(float(exponent.mid))
-    ratio = Fraction(written.p, written.q) if written.is_Rational else ratio
+    written, ratio = kink.pieces[1].value, None
+    if written.is_Rational:
+        exponent = Ball.of_fraction(ratio := Fraction(written.p, written.q))
+    elif not exponent.radius:
+        ratio = Fraction(float(exponent.mid))
+    ends = exponent.interval
     return Curve("power", (float(ends.lower), float(ends.upper)), ratio)
 
 
@@ -74,6 +77,9 @@ def written_ranges(
         return arguments, sizes
     numbers = Numbers([parameter.symbol for parameter in model.parameters], data)
     box = Interval(Ball.of_data(lower).interval.lower, Ball.of_data(upper).interval.upper)
+    # A law's ends may be computed from larger numbers.
+    doubt = 1e-14 * box.magnitude * (np.arange(lower.shape[1]) >= len(model.variables))
+    box = box + Interval(-doubt, doubt)
     known = {symbol: box[:, i] for i, symbol in enumerate(model.symbols[: lower.shape[1]])}
     ranges = Ranges(numbers, np.arange(len(data)), known)
     for index, kink in enumerate(kinks):

@@ -107,10 +107,11 @@ def test_a_plan_may_rest_on_the_foot_of_a_guarded_root():
 
 
 def test_an_exponent_may_be_data():
-    m = md.Model(3)
+    m = md.Model(5)
     u = m.control("u", 0, 4)
-    m.minimize(u ** m.parameter("p", [2, 1.5, 3]) - 3 * u)
-    assert_solved(m, -2.25 - 4 - 2)
+    m.minimize(u ** m.parameter("p", [2, 1.5, 3, 0, 1]) - 3 * u)
+    assert_solved(m, -2.25 - 4 - 2 - 11 - 8)
+    assert md.solve_direct(m, progress=False).cost == pytest.approx(-27.25)
 
 
 def test_cake_eating_with_a_terminal_utility():

@@ -93,8 +93,7 @@ class Region:
 
     def narrowed(self) -> Region | None:
         if not self.rules:
-            box = self._linked(self.box)
-            return None if self.links and box.empty else replace(self, box=box)
+            return self
         region, kinds, rounds = self, np.array([rule.kind for rule in self.rules]), ROUNDS
         while True:
             region = _with_pinned_put_in(region)
