@@ -28,6 +28,7 @@ GROUND = 12  # °C
 POWER_PRICE, GAS_PRICE = 0.096, 0.063  # $/kWh
 BOILER_EFFICIENCY, CHILLER_COP = 0.7, 5
 BOILER_RATING, CHILLER_RATING = 285, 150  # kW delivered, for each borehole
+CARNOT_SHARE, SUPPLY, KELVIN = 0.45, 35, 273.15  # of the ideal COP; °C delivered; K at 0 °C
 INTEREST = 0.05  # a year, when the years repeat
 # The synthetic climate: a mild regime and a cold one, in which gas is scarce.
 HEATING_SHARES, GAS_SHARES = (1, 1.25), (1, 1.5)  # of the usual demand and price
@@ -44,6 +45,7 @@ def borehole(
     periodic: bool = False,
     regimes: bool = False,
     risk: AVaR | None = None,
+    cop: str = "linear",
 ) -> Model:
     """A year from May for `n` boreholes, with a boiler and a chiller to cover the rest.
 
@@ -53,6 +55,7 @@ def borehole(
 
     If `periodic`, the year repeats for ever, and costs are discounted by 5% a year.
     `regimes` adds a synthetic climate, whose cold spells raise the demand and the price of gas.
+    With `cop="carnot"`, the heat pump reaches 45% of Carnot's COP, in place of a linear fit.
     """
     n = checks.count(n, "The number of boreholes")
     if n > MAX_BOREHOLES:
@@ -64,6 +67,8 @@ def borehole(
     cooling = checks.per_stage(COOLING if cooling is None else cooling, "The cooling demand", 12)
     if min(heating.min(), cooling.min()) < 0:
         raise ModelError("The heating and cooling demands cannot be negative.")
+
+    carnot = checks.choice(cop, "`cop`", ("linear", "carnot")) == "carnot"
 
     m = Model(horizon=12)
     if checks.flag(periodic, "`periodic`"):
@@ -87,10 +92,10 @@ def borehole(
         temp = m.state(f"temp{tag}", 0, GROUND, initial=Uniform(0, GROUND), unit="°C")
         charge = m.control(f"charge{tag}", 0, 100, unit="kW")
         pump = m.control(f"pump{tag}", 0, 60, unit="kW")
-        cop = 4.5 + 0.095 * temp
-        inflow = share * CONDUCTIVITY * (GROUND - temp) - (cop - 1) * pump + charge
+        gain = CARNOT_SHARE * (SUPPLY + KELVIN) / (SUPPLY - temp) if carnot else 4.5 + 0.095 * temp
+        inflow = share * CONDUCTIVITY * (GROUND - temp) - (gain - 1) * pump + charge
         m.dynamics(temp, temp + HOURS / INERTIA * inflow)
-        flows.append((pump, cop * pump, charge))
+        flows.append((pump, gain * pump, charge))
     # All at once, because sympy sorts a sum anew for each term that is added.
     power, heated, cooled = (sympy.Add(*terms) for terms in zip(*flows, strict=True))
 

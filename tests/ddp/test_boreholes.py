@@ -95,3 +95,9 @@ def test_years_without_end_are_certified_close_to_grid_dp():
     model = md.studies.borehole(periodic=True)
     bound = solve(model, method="horizon").bound
     assert bound < md.solve_grid(model, progress=False).cost < bound * (1 + 5e-4)
+
+
+def test_a_carnot_heat_pump_is_certified_close_to_grid_dp():
+    model = md.studies.borehole(cop="carnot")
+    bound = solve(model, method="horizon").bound
+    assert bound < md.solve_grid(model, progress=False).cost < bound * (1 + 1e-3)

@@ -49,6 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="in that climate, plan for the worst share TAIL (default: 0.2) of each month's "
         "outcomes, and compare with the risk-neutral policy",
     )
+    parser.add_argument(
+        "--cop",
+        choices=("linear", "carnot"),
+        default="linear",
+        help="the heat pump's COP: a linear fit (default), or 45%% of Carnot's",
+    )
     demand.add_arguments(parser)
     moment.add_arguments(parser)
 
@@ -148,4 +154,5 @@ def _model(args: argparse.Namespace, notes: list[str]) -> Model:
             periodic=args.periodic,
             regimes=args.regimes or risk is not None,
             risk=risk,
+            cop=args.cop,
         )
