@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -116,9 +116,7 @@ def solve(
         deadline = began + checks.positive(time_limit, "`time_limit`")
     if solver_tol is not None:
         conic = replace(conic, tolerance=checks.positive(solver_tol, "`solver_tol`"))
-    order = None if order is None else checks.count(order, "`order`")
-    cut_degree = None if cut_degree is None else checks.count(cut_degree, "`cut_degree`")
-    sparse = None if sparse is None else checks.flag(sparse, "`sparse`")
+    wanted = _Wanted.checked(order, cut_degree, sparse)
     seed, most = checks.count(seed, "`seed`", 0), checks.count(max_iterations, "`max_iterations`")
     executor, log = checked_executor(executor), Log(bool(progress), model.sense)
     earlier, model = earlier_result(resume, model, checkpoint), unrolled(model)
@@ -130,24 +128,11 @@ def solve(
         log.say(verdict(result))
         return result
 
-    def degrees_of(compiler: Compiler, stages: list[Stage]) -> Degrees:
-        found = choose_degrees(compiler, stages, order, cut_degree, sparse, method == "auto")
-        return replace(found, lifted=compiler.model is not model)
-
     # Any option that only a relaxation has asks for one, and so do cuts that came from one.
-    relaxed = (order, cut_degree, sparse, solver_tol) != (None,) * 4 or options.span > 1
-    relaxed |= (method, solver, cone) != ("auto", "auto", "sos")
-    cells, escalates, compiled = (
-        1,
-        (order, cut_degree, sparse, span) == (None, None, None, 1),
-        model,
-    )
+    free = wanted == _Wanted() and (solver_tol, options.span, cone) == (None, 1, "sos")
+    relaxed = not free or (method, solver) != ("auto", "auto")
     if earlier and (earlier._options.solver != HIGHS or not earlier._training.enclosed):
-        relaxed, cells = True, earlier._training.cells
-        compiled = earlier._degrees.lifted and lifted(model) or model
-        sparse = earlier.sparse if sparse is None else sparse
-        if order is None and cut_degree is None:
-            order, cut_degree = earlier.order, earlier.cut_degree
+        relaxed, wanted = True, wanted.after(earlier)
     try:
         with own_threads(), building(log, deadline):
             if not relaxed and (tables := LinearTables.of(model)):
@@ -157,23 +142,12 @@ def solve(
                 linear = Run(model, lps, training, options, deadline, executor)
                 return driven(linear, sddp(linear, seed))
 
-            compiler = fitting_compiler(compiled, degrees_of, conic, whole=method != "moment")
-            if (stages := compiler.stages(cells)) is None:
-                raise Infeasible
-            degrees = degrees_of(compiler, stages)
-            stage, whole = sizes(degrees, stages)
-            conic = replace(conic, large=whole.solver(conic) == "schur")
-            listed = method == "auto" and tabulable(compiler, stages, degrees)
-            held = stage if method == "moment" or listed else whole
-            refuse_unless_it_fits(degrees, stage, held, conic)
-            relaxation = Relaxation(compiler, stages, degrees, options.convex_cuts)
-            log.relaxation(relaxation, options, sparse, stage, held, conic)
+            relaxation, conic = _relaxation(model, wanted, options, conic, log)
+            degrees = relaxation.degrees
             check_start(relaxation)
-
             sdps = MomentSolver(relaxation, conic, options.span, solver_tol is None, model)
-            sdps.escalates = escalates and (solver_tol, cone) == (None, "sos")
-            training = _training(sdps, earlier)
-            training.cells = cells
+            sdps.escalates, training = free, _training(sdps, earlier)
+            training.cells = wanted.cells
             for split in training.splits:
                 relaxation.halve(*split)
             if not training.enclosed:
@@ -184,6 +158,57 @@ def solve(
         raise explain(model, degrees, proof.start) from None
     except (OutOfTime, KeyboardInterrupt) as stop:
         return stopped_early(stop, earlier, log)
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """What the user, or the run that is resumed, has settled of the relaxation."""
+
+    order: int | None = None
+    cut_degree: int | None = None
+    sparse: bool | None = None
+    lifted: bool = False
+    cells: int = 1
+
+    @staticmethod
+    def checked(order: Any, cut_degree: Any, sparse: Any) -> _Wanted:
+        return _Wanted(
+            None if order is None else checks.count(order, "`order`"),
+            None if cut_degree is None else checks.count(cut_degree, "`cut_degree`"),
+            None if sparse is None else checks.flag(sparse, "`sparse`"),
+        )
+
+    def after(self, earlier: Result) -> _Wanted:
+        own = (self.order, self.cut_degree)
+        order, cut_degree = (earlier.order, earlier.cut_degree) if own == (None, None) else own
+        sparse = earlier.sparse if self.sparse is None else self.sparse
+        return _Wanted(order, cut_degree, sparse, earlier._degrees.lifted, earlier._training.cells)
+
+
+def _relaxation(
+    model: Model, wanted: _Wanted, options: Options, conic: Solver, log: Log
+) -> tuple[Relaxation, Solver]:
+    """Refused if it cannot fit. The conic solver comes back set for its size."""
+    auto, whole_horizon = options.method == "auto", options.method != "moment"
+
+    def degrees_of(compiler: Compiler, stages: list[Stage]) -> Degrees:
+        found = choose_degrees(
+            compiler, stages, wanted.order, wanted.cut_degree, wanted.sparse, auto
+        )
+        return replace(found, lifted=wanted.lifted)
+
+    compiled = (lifted(model) if wanted.lifted else None) or model
+    compiler = fitting_compiler(compiled, degrees_of, conic, whole_horizon)
+    if (stages := compiler.stages(wanted.cells)) is None:
+        raise Infeasible
+    degrees = degrees_of(compiler, stages)
+    stage, whole = sizes(degrees, stages)
+    conic = replace(conic, large=whole.solver(conic) == "schur")
+    held = whole if whole_horizon and not (auto and tabulable(compiler, stages, degrees)) else stage
+    refuse_unless_it_fits(degrees, stage, held, conic)
+    relaxation = Relaxation(compiler, stages, degrees, options.convex_cuts)
+    log.relaxation(relaxation, options, wanted.sparse, stage, held, conic)
+    return relaxation, conic
 
 
 def _training(solver: StageSolver, earlier: Result | None) -> TrainingState:

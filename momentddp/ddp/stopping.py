@@ -27,6 +27,7 @@ EVIDENCE = 20  # paths of that one policy, from which a random problem may have 
 MARGIN = 2  # standard errors that must fit within the tolerance too
 OUTCOMES = 4096  # of finite observed noise, up to which all are decided at each visited state
 MORE_NODES = 61  # of continuous observed noise, once the error of fewer hides the gap
+FUTILE = 0.02  # of the gap: with many states, a first pass that gains less is not repeated
 GLIMPSE = 48  # stages of the policy that show the size of a cost's terms
 
 
@@ -208,7 +209,8 @@ class Trend:
         self.run = run
         random = bool(run.model.noises) or any(np.ptp(law.support) for law in run.laws)
         self.idle, self.slow = (8, 12) if random else (6, 20)
-        if random and sparse and not run.stage_solver.linear:
+        self.crowded = random and sparse and not run.stage_solver.linear
+        if self.crowded:
             self.slow = 4  # with many states, single points teach little, and nothing is refined
         self.costs: list[float] = []  # each iteration's estimate of the policy's cost
         self.residuals: list[float] = []  # the mean on the paths where it made cuts
@@ -247,6 +249,8 @@ class Trend:
             )
             if futile and not self._moving(self.idle - 1, gap):
                 return True
+        if self.crowded and len(self.gains) == 1 and 0 <= self.gains[0] < FUTILE * gap < np.inf:
+            return True
         if len(self.bounds) <= self.slow or np.inf in self.gains[-self.slow :]:
             return False
         return not self._moving(self.slow, gap)

@@ -36,7 +36,7 @@ def tabulable(compiler: Compiler, stages: Sequence[Stage], degrees: Degrees) -> 
         not compiler.graph.cyclic
         and degrees.cut_degree > 1
         and all(state.integer for state in compiler.model.states)
-        and np.prod(compiler.bounds.width + 1) <= MAX_STATES
+        and 1 < np.prod(compiler.bounds.width + 1) <= MAX_STATES
         and all(outcome.lattice and not outcome.cells for outcome in outcomes)
         and sum(len(o.lattice.points.mid) for o in outcomes if o.lattice) >= FROM_POINTS
     )

@@ -30,6 +30,7 @@ def lifted(model: Model) -> Model | None:
         shared = (
             sign * variable + rest
             for variable, other in known.items()
+            if other.free_symbols <= exact.free_symbols
             for sign in (1, -1)
             if _degree(model, rest := sympy.expand(exact - sign * other)) <= 1
         )
@@ -51,11 +52,12 @@ def lifted(model: Model) -> Model | None:
 
 
 def on_states_alone(model: Model) -> list[Constraint]:
-    """The constraints that every stage puts on its state, whatever the data and the decision."""
+    """The polynomial constraints that every stage puts on its state, whatever the decision."""
     states = {state.symbol for state in model.states}
-    return [
+    always = [
         c for c in model.constraints if c.stages is None and c.expression.free_symbols <= states
     ]
+    return [c for c in always if 0 < _degree(model, c.expression) < np.inf]
 
 
 def _a_stage_earlier(model: Model, constraint: Constraint) -> Constraint:

@@ -138,6 +138,13 @@ def test_tabulated_stages_are_exact(seed, monkeypatch):
         assert ours[exact < np.inf] == pytest.approx(exact[exact < np.inf], abs=1e-8 * abs(a).max())
 
 
+def test_a_large_lattice_without_states_is_no_table():
+    m = md.Model(1)
+    a, b = (m.control(name, 0, 150, integer=True) for name in "ab")
+    m.minimize((a - 31.3) ** 2 + abs(a - b))
+    assert solve(m).bound == pytest.approx(0.09, rel=1e-4)
+
+
 def test_a_lattice_is_listed_if_the_constraints_leave_few_points():
     result = solve(literature.ambulances(1)[0], max_iterations=1)
     assert result.bound == pytest.approx(4 * 50) and result.bound <= 200
