@@ -27,7 +27,7 @@ EVIDENCE = 20  # paths of that one policy, from which a random problem may have 
 MARGIN = 2  # standard errors that must fit within the tolerance too
 OUTCOMES = 4096  # of finite observed noise, up to which all are decided at each visited state
 MORE_NODES = 61  # of continuous observed noise, once the error of fewer hides the gap
-FUTILE = 0.02  # of the gap: with many states, a first pass that gains less is not repeated
+FUTILE = 1e-3  # of the gap: with many states, two passes that close less are not repeated
 GLIMPSE = 48  # stages of the policy that show the size of a cost's terms
 
 
@@ -216,7 +216,7 @@ class Trend:
         self.residuals: list[float] = []  # the mean on the paths where it made cuts
         self.gains: list[float] = []  # by how much those raised the values there
         self.bounds: list[float] = []
-        self.exact = False
+        self.exact, self._first = False, run.bound
 
     def add(self, evaluation: Evaluation, residual: float, gain: float) -> None:
         self.exact = evaluation.exact
@@ -228,6 +228,7 @@ class Trend:
     def forget(self) -> None:
         self.gains.clear()
         self.bounds.clear()
+        self._first = self.run.bound
 
     @property
     def loose(self) -> bool:
@@ -249,7 +250,11 @@ class Trend:
             )
             if futile and not self._moving(self.idle - 1, gap):
                 return True
-        if self.crowded and len(self.gains) == 1 and 0 <= self.gains[0] < FUTILE * gap < np.inf:
+        if (
+            self.crowded
+            and len(self.bounds) == 2
+            and self.bounds[1] - self._first < FUTILE * gap < np.inf
+        ):
             return True
         if len(self.bounds) <= self.slow or np.inf in self.gains[-self.slow :]:
             return False

@@ -15,7 +15,7 @@ from momentddp.solvers.schur import blocks
 from momentddp.solvers.schur.blocks import Blocks
 from momentddp.solvers.schur.workers import ONE, kernel
 
-ITERATIONS, REFINEMENTS = 100, 4
+ITERATIONS, REFINEMENTS = 100, 12
 REORDERED = 100  # variables out of place, from which moving them pays
 
 
@@ -94,11 +94,13 @@ def _iterate(
         size, gap = max(1.0, _dot(np.abs(c), np.abs(x))), _dot(s, z)
         dual = max(np.abs(residuals[2]).sum(), gap, abs(_dot(c, x) - _dot(b, y))) / size
         error = max(_largest(residuals[0]), _largest(residuals[1]), dual)
+        if not np.isfinite(dual + gap + residuals[2].sum() + residuals[1].sum()):
+            break
         since = 0 if error < 0.9 * least else since + 1
         if error < least:
             best, least = (x, y, z, iteration), error
         stuck = since >= (3 if least < 1e-6 else 6 if least < 1e-4 else 30)
-        if least <= tolerance or stuck or not (gap < np.inf and _rescale(scaled, s, z)):
+        if least <= tolerance or stuck or not _rescale(scaled, s, z):
             break
         _factorise(factor, A, G, scaled)
 
@@ -124,18 +126,39 @@ def _direction(
     """It removes the residuals to first order, and its scaled steps in s and z sum to `target`."""
     equal, cone, dual = residuals
     dx, dy, ds = np.zeros(len(dual)), np.zeros(len(equal)), _congruence(scaled, cone, False)
-    dz, before = target - ds, np.inf
+    dz, width = target - ds, len(dual)
+    earlier = [(dx, dy, ds, dx)][:0]  # which tells numba the type
+    left = _left(A, G, scaled, residuals, dx, dy, dz)
     for done in range(REFINEMENTS if accuracy < np.inf else 1):
-        rest = _dual_residual(dual, A, dy, G, _congruence(scaled, dz, True))
-        apart = equal - _times(A, dx)
-        left = max(np.abs(rest).sum(), _largest(apart))
-        if done and (left <= accuracy or left > 0.5 * before):
+        if done and max(np.abs(left[:width]).sum(), _largest(left[width:])) <= accuracy:
             break
-        before = left if done else before
-        _newton(factor, rest, apart)
-        moved = _congruence(scaled, _times(G, rest), False)
-        dx, dy, ds, dz = dx + rest, dy + apart, ds + moved, dz - moved
+        x, y = left[:width].copy(), left[width:].copy()
+        _newton(factor, x, y)
+        s = _congruence(scaled, _times(G, x), False)
+        length, removed = 1.0, left
+        if accuracy < np.inf:
+            removed = left - _left(A, G, scaled, residuals, dx + x, dy + y, dz - s)
+        if done:  # as `Directions.refined`
+            for old_x, old_y, old_s, image in earlier:
+                share = _dot(image, removed) / _dot(image, image)
+                x, y, s = x - share * old_x, y - share * old_y, s - share * old_s
+                removed = removed - share * image
+            earlier.append((x, y, s, removed))
+            length = _dot(removed, left) / _dot(removed, removed)
+            if not abs(length) < 1e6:
+                break
+        dx, dy, ds, dz = dx + length * x, dy + length * y, ds + length * s, dz - length * s
+        left = left - length * removed
     return dx, dy, ds, dz
+
+
+@kernel
+def _left(
+    A: Rows, G: Rows, scaled: Scaled, residuals: Any, dx: Array, dy: Array, dz: Array
+) -> Array:
+    """The dual residual, and then that of the equalities, after a full step."""
+    dual = _dual_residual(residuals[2], A, dy, G, _congruence(scaled, dz, True))
+    return np.concatenate((dual, residuals[0] - _times(A, dx)))
 
 
 # The cone
@@ -224,7 +247,11 @@ def _factorise(factor: Factor, A: Rows, G: Rows, scaled: Scaled) -> None:
                 lower[corner + columns[b]] += value * values[b]
     for block in range(len(scaled.layout.sizes)):
         _add_matrix(ends, lower, G, scaled, block)
-    _cholesky(first, ends, lower)
+    whole, damping = lower.copy(), 1e-15
+    while not _cholesky(first, ends, lower) and damping < 1e-6:  # refinement undoes the damping
+        lower[:], damping = whole, 10 * damping
+        for end in ends:
+            lower[end] *= 1 + damping
     links[:] = 0
     for row in range(len(links)):
         for entry in range(A.starts[row], A.starts[row + 1]):
@@ -267,8 +294,9 @@ def _add_matrix(ends: Integers, lower: Array, G: Rows, scaled: Scaled, block: in
 
 
 @kernel
-def _cholesky(first: Integers, ends: Integers, lower: Array) -> None:
-    """A pivot that rounding has wiped out is made huge, which leaves its direction alone."""
+def _cholesky(first: Integers, ends: Integers, lower: Array) -> bool:
+    """Whether rounding wiped out no pivot. Any is made huge, as suits a dependent equality."""
+    sound = True
     for i in range(len(first)):
         own = np.uint64(ends[i] - i)
         for j in range(first[i], i + 1):
@@ -278,8 +306,11 @@ def _cholesky(first: Integers, ends: Integers, lower: Array) -> None:
                 rest -= lower[own + k] * lower[above + k]
             if j < i:
                 lower[place] = rest / lower[ends[j]]
+            elif rest > 1e-15 * lower[place]:
+                lower[place] = np.sqrt(rest)
             else:
-                lower[place] = np.sqrt(rest) if rest > 1e-16 * lower[place] else 1e64
+                lower[place], sound = 1e64, False
+    return sound
 
 
 @kernel
