@@ -73,9 +73,11 @@ class Escalation:
                 compiler = Compiler(model)
                 if stages := compiler.stages(self.run.training.cells):
                     forms.append((compiler, stages, True))
-        steps = []
+        # Without a state to pass on, only a higher order is any tighter.
+        passes_on = old.last > 0 and not old.compiler.fixed.all()
+        steps, higher = [], 1 + (degrees.cut_degree if passes_on else 2 * degrees.order)
         for compiler, stages, lifts in forms:
-            wanted = [(degrees.cut_degree + 1, degrees.sparse)]
+            wanted = [(higher, degrees.sparse)]
             wanted += [(degrees.cut_degree, False)] * degrees.sparse
             for degree, sparse in wanted:
                 with suppress(ModelError):
@@ -118,9 +120,9 @@ class Escalation:
         old, conic = self.run.stage_solver.relaxation.degrees, self.run.stage_solver.conic
         degrees = choose_degrees(compiler, stages, None, degree, sparse, True)
         order = max(degrees.order, old.order if lifts == old.lifted else 1)
-        for higher in range(degrees.cut_degree, 2 * order + 1):
+        for most in range(degrees.cut_degree, 2 * order + 1):
             with suppress(ModelError):
-                degrees = choose_degrees(compiler, stages, order, higher, sparse, True)
+                degrees = choose_degrees(compiler, stages, order, most, sparse, True)
         fits = degrees.final_degree >= old.final_degree
         fits = fits and all(any(set(c) <= set(d) for d in degrees.cliques) for c in old.cliques)
         if (
