@@ -114,4 +114,4 @@ def ambulances(calls=10):
         cost += 20 * (1 - answers[i]) * abs(base - moved)
     m.constraint(sympy.Eq(sum(answers), 1))
     m.minimize(cost)
-    return m, {10: 1708.3189}.get(calls)
+    return m, {10: 1708.318912}.get(calls)

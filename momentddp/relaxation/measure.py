@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.linalg import qr
 from momentddp.reductions.stages.region import Rule
 from momentddp.relaxation.assembly import Assembly, Entries
 from polynomials import Array, Basis, Enclosure, Indices, Polynomial
-from polynomials.localising import localising_map, multiples_map
+from polynomials.localising import Triplets, localising_map, multiples_map
 from polynomials.memo import by_content
 from polynomials.rounding import up
 from polynomials.sparsity import Clique
@@ -82,6 +82,7 @@ class Cone:
 
 
 CONSTANT = np.zeros(1, int)
+CHECKED = 2e9  # operations that the search for dependent equalities may take
 Usable = tuple[bool, ...] | None  # which basis functions a clique's matrices use; None for all
 
 
@@ -277,13 +278,19 @@ def _equalities(
     basis, cones, vanishing = moments.bases[index], [], []
     h, start = constraints.local(chosen, np.full(len(chosen), index)), moments.starts[index]
     size = int(np.sum(basis.degrees <= moments.order))
-    for own, degree, row in zip(h, _degrees(basis, h), chosen, strict=True):
-        count = int(np.sum(basis.degrees <= basis.degree - degree))
-        rows, columns, values = multiples_map(basis, count, own[None])
-        entries = Entries(count, rows, columns + start, values).doubted(
-            constraints.errors[row], start
+    degrees = _degrees(basis, h)
+    counts = [int(np.sum(basis.degrees <= basis.degree - degree)) for degree in degrees]
+    maps = [multiples_map(basis, count, own[None]) for count, own in zip(counts, h, strict=True)]
+    needed = _independent(maps, counts, len(basis))
+    for (rows, columns, values), half, degree, row in zip(
+        maps, needed, degrees, chosen, strict=True
+    ):
+        kept = np.isin(rows, half)
+        entries = Entries(
+            len(half), half.searchsorted(rows[kept]), columns[kept] + start, values[kept]
         )
-        cones.append(Cone([constraints.names[row]], [index], np.arange(count), entries, True))
+        entries = entries.doubted(constraints.errors[row], start)
+        cones.append(Cone([constraints.names[row]], [index], half, entries, True))
         low = basis.degrees[rows] <= moments.order - degree
         vanishing.append(np.zeros((rows[low].max(initial=-1) + 1, size)))
         np.add.at(vanishing[-1], (rows[low], columns[low]), values[low])
@@ -293,6 +300,21 @@ def _equalities(
     usable = np.ones(len(basis), bool)
     usable[pivots(basis, kernel)] = False
     return cones, tuple(usable.tolist())
+
+
+def _independent(maps: Sequence[Triplets], counts: Sequence[int], terms: int) -> list[Indices]:
+    """The multiples of each equality that the others do not imply, as g·h does h·g."""
+    starts = np.cumsum([0, *counts])
+    if len(maps) < 2 or min(counts) < 2 or starts[-1] ** 2 * terms > CHECKED:
+        return [np.arange(count) for count in counts]
+    stack = np.zeros((starts[-1], terms))
+    for (rows, columns, values), start in zip(maps, starts, strict=False):
+        np.add.at(stack, (start + rows, columns), values)
+    stack[starts[:-1]] *= 100  # so that the equalities themselves are taken first
+    triangle, order = qr(stack.T, mode="r", pivoting=True)
+    sizes = np.abs(np.diagonal(triangle))
+    kept = np.union1d(order[: np.sum(sizes > 1e-11 * sizes.max())], starts[:-1])
+    return [kept[(a <= kept) & (kept < b)] - a for a, b in pairwise(starts)]
 
 
 def pivots(basis: Basis, vanishing: Array) -> Indices:
