@@ -9,11 +9,12 @@ import momentddp as md
 REGIONS, HUB = range(4), 4
 
 
-def brazil(folder, months, years, head=0):
+def brazil(folder, months, years, head=0, envelope=False):
     """Brazil's hydro-thermal system (Shapiro, Tekaya, da Costa and Soares), from MSPPy's files.
 
     After a known January, a month's inflows are those of that month in one of the first `years`.
-    An empty reservoir yields the share `head` less power, which makes the model nonconvex.
+    An empty reservoir yields the share `head` less power, which makes the model nonconvex,
+    unless McCormick's `envelope` stands in for that product.
     """
 
     def table(name, sep=","):
@@ -46,7 +47,12 @@ def brazil(folder, months, years, head=0):
             supply[r].append(m.control(f"offer{r}_{k}", least, most))
             costs.append(price * supply[r][-1])
         costs.append(0.001 * spilled)
-        power = used * (1 - head + head * stored / storage[r, 0]) if head else used
+        full, most = stored / storage[r, 0], turbines[r, 0]
+        product = m.control(f"product{r}", 0, most) if envelope else used * full
+        if envelope:
+            for side in (used - product, most * full - product, product - used + most * (1 - full)):
+                m.constraint(side >= 0)
+        power = (1 - head) * used + head * product if head else used
         m.constraint(Eq(power + sum(supply[r]), m.parameter(f"demand{r}", demand)))
     m.minimize(sum(costs))
     return m
