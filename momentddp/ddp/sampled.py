@@ -77,7 +77,7 @@ class _Passes:
 
     def __init__(self, run: Run[MomentSolver], seed: int, relaxed: float) -> None:
         self.run, self.relaxed, self.trials = run, relaxed, Trials(run, seed)
-        self.trend = Trend(run, run.stage_solver.relaxation.degrees.sparse)
+        self.trend = Trend(run, len(run.stage_solver.degrees.cliques) > 1)
         self.refiner, self.carrier = NoiseRefiner(run), Carrier(run, self.trials.rng)
         self.escalation, self.paths = Escalation(run), list[Path]()
         self.planner = Planner(run) if without_chance(run.model) else None

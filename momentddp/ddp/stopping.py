@@ -205,11 +205,11 @@ def _obstacle(run: Run, cost: float, paths: Trajectories) -> Obstacle:
 class Trend:
     """What the iterations so far say of the chance of closing the gap."""
 
-    def __init__(self, run: Run, sparse: bool = False) -> None:
+    def __init__(self, run: Run, separable: bool = False) -> None:
         self.run = run
         random = bool(run.model.noises) or any(np.ptp(law.support) for law in run.laws)
         self.idle, self.slow = (8, 12) if random else (6, 20)
-        self.crowded = random and sparse and not run.stage_solver.linear
+        self.crowded = random and separable and not run.stage_solver.linear
         if self.crowded:
             self.slow = 4  # with many states, single points teach little, and nothing is refined
         self.costs: list[float] = []  # each iteration's estimate of the policy's cost
