@@ -12,8 +12,8 @@ from measuring import timed, warm_up
 import momentddp as md
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seconds", type=float, default=240, help="for the sampled passes")
-parser.add_argument("--degree", type=int, default=4, help="of their cuts")
+parser.add_argument("--seconds", type=float, default=60, help="for the sampled passes")
+parser.add_argument("--degree", type=int, help="of their cuts; by default, solve chooses")
 args = parser.parse_args()
 
 sizes = [
@@ -33,5 +33,5 @@ warm_up("schur")
 for degree in (8, 12, 16):
     result, seconds = timed(md.solve, m, cut_degree=degree, method="horizon", progress=False)
     print(f"horizon, degree {degree}: {result.bound:.4f} in {seconds:.1f} s", flush=True)
-result = md.solve(m, cut_degree=args.degree, time_limit=args.seconds, solver="schur")
-print(f"auto, degree {args.degree}: {result.bound:.4f}, {result.status}")
+result = md.solve(m, cut_degree=args.degree, time_limit=args.seconds)
+print(f"auto, degree {result.cut_degree}: {result.bound:.4f}, {result.status}")

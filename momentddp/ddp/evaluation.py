@@ -133,8 +133,7 @@ def policy_cost(
     paths, residuals = Trajectories.join([p for p, _ in parts]), np.vstack([r for _, r in parts])
     level = 0.0 if graph.average else estimated_mean(policy.values[graph.root], starts)
     costs = level + sample.ratios * _total(graph, residuals)
-    averse = bool(graph.risks and effort and effort.averse)
-    return Evaluation(paths, sample.ratios, residuals, costs, False, averse)
+    return Evaluation(paths, sample.ratios, residuals, costs, False, bool(graph.risks))
 
 
 def affordable(graph: PolicyGraph, paths: int) -> int:
@@ -210,7 +209,7 @@ def _follow(
                 break
             _in_time(deadline)
             start, state = int(starts[i, t]), paths.states[i, t]
-            if graph.risks and effort.averse:
+            if graph.risks:
                 residuals[i, t] = risk_ahead(policy, start, state) - values[i, t]
             else:
                 move = int(nodes[i, t]), state, paths.controls[i, t], paths.noise[i, t]

@@ -66,7 +66,7 @@ def simulate(
     n, length = len(scenarios.starts), scenarios.noise.shape[1]
     sample = Sample(scenarios, np.ones(n), rng.integers(2**62, size=(n,)))
     # A recorded series follows no law, so neither the tree nor the bound says anything of it.
-    effort = None if replayed else Effort(OUTCOMES, averse=False)
+    effort = None if replayed or graph.risks else Effort(OUTCOMES)
     decisions = 0 if replayed else affordable(graph, max(n, FOCUS + 1))
     for _ in range(LESSONS):
         # A dead end teaches the policy a feasibility cut. All paths then start again, so that one
@@ -100,7 +100,7 @@ def simulate(
     )
     if found.exact:
         return simulation(risk=cost) if graph.risks else simulation(expected=cost)
-    if replayed and (graph.cyclic or not np.ptp(scenarios.starts, axis=0).any()):
+    if graph.risks or (replayed and (graph.cyclic or not np.ptp(scenarios.starts, axis=0).any())):
         return simulation()
     totals = np.where(paths.failed_at < 0, paths.totals(model), 0) / (
         length if graph.average else 1

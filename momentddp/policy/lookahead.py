@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from momentddp.model import AVaR
 from momentddp.policy.feasibility import margins, possible_noise, repair
 from momentddp.policy.instance import MAX_LEAVES, Scaling, instance
 from momentddp.policy.listing import best_listed, listable
@@ -117,13 +116,12 @@ class LookAhead:
         controls: Array,
         noise: Array,
         rule: Rule,
-        risk: AVaR | None = None,
     ) -> Array:
         """The mean of `cost_ahead`, or its risk, under a rule for the unobserved noise."""
         weights, points = rule
         noise = np.where(np.isnan(points), noise[..., None, :], points)
         losses = self.cost_ahead(stage, state, controls[..., None, :], noise)
-        risk = risk or self.graph.risk(stage)
+        risk = self.graph.risk(stage)
         return losses @ weights if risk.neutral else risk.of(weights, losses)
 
     def _searched(self, stage: int, state: Array, noise: Array, depth: int) -> Decision:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentddp.model.risk import NEUTRAL
 from momentddp.policy.lookahead import LookAhead
 from momentddp.policy.quadrature import gauss_nodes, random_nodes
 from momentddp.reductions.numeric import unobserved
@@ -29,7 +28,6 @@ class Effort:
     outcomes: int
     quick: bool = True
     nodes: int = 16
-    averse: bool = True  # whether residuals are those of the model's risk measure, or of the mean
 
 
 def surprise(
@@ -55,7 +53,7 @@ def surprise(
         total -= sum(chance * float(policy.values[node](state)) for node, chance in regimes)
     if len(rule[0]) > 1:
         total += float(policy.cost_ahead(stage, state, control, noise))
-        total -= float(policy.mean_cost(stage, state, control, noise, rule, NEUTRAL))
+        total -= float(policy.mean_cost(stage, state, control, noise, rule))
     weights, outcomes = random_nodes(model, stage, True, effort.nodes, effort.outcomes, rng)
     if len(weights) > 1:
         drawn = (outcomes == noise)[:, ~hidden].all(axis=1)
@@ -65,7 +63,7 @@ def surprise(
         controls = policy.responses(stage, state, outcomes, effort.quick)
         if controls is None:
             return -np.inf
-        values = policy.mean_cost(stage, state, controls, outcomes, rule, NEUTRAL)
+        values = policy.mean_cost(stage, state, controls, outcomes, rule)
         total += values[drawn.argmax()] - weights @ values
     return total if np.isfinite(total) else 0.0  # a rule may reach where the model has no value
 
